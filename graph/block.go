@@ -1,0 +1,62 @@
+package graph
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Block is a block of an indexed chain.
+type Block struct {
+	Number uint64
+	Hash   Hash
+	Time   time.Time // zero if unknown
+}
+
+// BlockRule is one entry of the blocklist. It keeps a deployment's queries from
+// one Indexer, or from every indexer whose public proof of indexing at Block is
+// PublicPOI. Exactly one of Indexer and PublicPOI is set.
+type BlockRule struct {
+	Deployment DeploymentID
+	Indexer    *IndexerID
+	PublicPOI  *Hash
+	Block      uint64
+}
+
+type blockRuleJSON struct {
+	Deployment *DeploymentID `json:"deployment"`
+	Indexer    *IndexerID    `json:"indexer,omitempty"`
+	PublicPOI  *Hash         `json:"public_poi,omitempty"`
+	Block      *uint64       `json:"block,omitempty"`
+}
+
+// MarshalJSON spells the rule as the config file does.
+func (r BlockRule) MarshalJSON() ([]byte, error) {
+	out := blockRuleJSON{Deployment: &r.Deployment, Indexer: r.Indexer, PublicPOI: r.PublicPOI}
+	if r.PublicPOI != nil {
+		out.Block = &r.Block
+	}
+	return json.Marshal(out)
+}
+
+// UnmarshalJSON refuses a rule that is incomplete or of both kinds, so that
+// none is dropped or narrowed silently.
+func (r *BlockRule) UnmarshalJSON(data []byte) error {
+	var in blockRuleJSON
+	switch err := json.Unmarshal(data, &in); {
+	case err != nil:
+		return fmt.Errorf("block rule: %w", err)
+	case in.Deployment == nil:
+		return errors.New("block rule: deployment is missing")
+	case (in.Indexer == nil) == (in.PublicPOI == nil):
+		return errors.New("block rule: want either indexer or public_poi")
+	case in.PublicPOI != nil && in.Block == nil:
+		return errors.New("block rule: public_poi needs a block")
+	}
+	*r = BlockRule{Deployment: *in.Deployment, Indexer: in.Indexer, PublicPOI: in.PublicPOI}
+	if in.PublicPOI != nil {
+		r.Block = *in.Block
+	}
+	return nil
+}
