@@ -1,0 +1,147 @@
+package discovery
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"time"
+
+	"github.com/Masterminds/semver/v3"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"graphgateway/graph"
+)
+
+const (
+	defaultInterval = 30 * time.Second
+	defaultMaxLag   = 120 * time.Second
+)
+
+// Options configure a Service. It needs trusted indexers, own indexers or both.
+type Options struct {
+	// TrustedIndexers serve the network subgraph. They are tried in order.
+	TrustedIndexers []TrustedIndexer
+	// Interval is the time between reads of the network subgraph, and between
+	// probes of one indexer. The default is 30 s.
+	Interval time.Duration
+	// MaxLag is how old the network subgraph's block may be. The default is 120 s.
+	MaxLag time.Duration
+
+	// MinIndexerVersion and MinGraphNodeVersion may be nil, for no minimum.
+	MinIndexerVersion, MinGraphNodeVersion *semver.Version
+	// Blocklist holds the rules that SetBlockRule cannot remove.
+	Blocklist []graph.BlockRule
+	// BlockedNetworks block each indexer whose host resolves into one of them.
+	BlockedNetworks []netip.Prefix
+	// ChainAliases map a manifest's name for a chain to the name to use.
+	ChainAliases map[string]string
+
+	// DataDir keeps the last topology for the next start. Empty keeps nothing.
+	DataDir string
+	// NetworkName tells networks apart, a chain id for instance. A topology that
+	// was saved under another name is not used.
+	NetworkName string
+
+	OwnIndexers []OwnIndexer
+	// Aliases name lists of deployments, newest first.
+	Aliases map[string][]graph.DeploymentID
+
+	// IndexerClient probes the network's indexers, which are strangers: it should
+	// guard what it dials. TrustedClient is for trusted and own indexers. The
+	// default for each is a plain client that follows no redirects.
+	IndexerClient, TrustedClient *http.Client
+	// Resolver looks up hosts for BlockedNetworks. The default is the system's.
+	Resolver Resolver
+
+	// OnHead reports, after each successful probe and before it is published, the
+	// highest block that the indexer claims on each chain. Calls for different
+	// indexers are concurrent.
+	OnHead func(indexer graph.IndexerID, chain string, number uint64, at time.Time)
+
+	Logger  *slog.Logger          // nil discards
+	Metrics prometheus.Registerer // nil discards
+}
+
+// Resolver is the part of net.Resolver that the host blocklist uses.
+type Resolver interface {
+	LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error)
+}
+
+// TrustedIndexer is a source of the network subgraph.
+type TrustedIndexer struct {
+	URL   *url.URL // the whole query endpoint
+	Token string
+}
+
+// OwnIndexer is a graph-node, or an indexer-service with a free-query token,
+// that serves Deployments without payment.
+type OwnIndexer struct {
+	Name        string
+	URL         *url.URL // the base of subgraphs/id/Qm…
+	Token       string
+	Deployments []graph.DeploymentID
+}
+
+// ID is the address that stands for the indexer in headers, logs and records:
+// the last 20 bytes of the Keccak-256 of "own:" and its name.
+func (o OwnIndexer) ID() graph.IndexerID {
+	hash := graph.Keccak256([]byte("own:" + o.Name))
+	return graph.IndexerID(hash[12:])
+}
+
+func (o Options) validate() error {
+	if len(o.TrustedIndexers)+len(o.OwnIndexers) == 0 {
+		return errors.New("discovery needs a trusted indexer or an own indexer")
+	}
+	if o.Interval < 0 || o.MaxLag < 0 {
+		return errors.New("the discovery interval and the maximum lag cannot be negative")
+	}
+	for i, trusted := range o.TrustedIndexers {
+		if !isHTTP(trusted.URL) {
+			return fmt.Errorf("trusted indexer %d needs an http or https URL", i)
+		}
+	}
+	names := map[string]bool{}
+	for _, own := range o.OwnIndexers {
+		if !isHTTP(own.URL) {
+			return fmt.Errorf("own indexer %q needs an http or https URL", own.Name)
+		}
+		if names[own.Name] {
+			return fmt.Errorf("two own indexers are named %q", own.Name)
+		}
+		names[own.Name] = true
+	}
+	return nil
+}
+
+func (o Options) withDefaults() Options {
+	o.Interval = cmp.Or(o.Interval, defaultInterval)
+	o.MaxLag = cmp.Or(o.MaxLag, defaultMaxLag)
+	o.IndexerClient = orPlainClient(o.IndexerClient)
+	o.TrustedClient = orPlainClient(o.TrustedClient)
+	o.Logger = orDiscard(o.Logger)
+	if o.Resolver == nil {
+		o.Resolver = net.DefaultResolver
+	}
+	return o
+}
+
+func orPlainClient(client *http.Client) *http.Client {
+	return cmp.Or(client, &http.Client{
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	})
+}
+
+func orDiscard(logger *slog.Logger) *slog.Logger {
+	return cmp.Or(logger, slog.New(slog.DiscardHandler))
+}
+
+func isHTTP(u *url.URL) bool {
+	return u != nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
+}

@@ -1,0 +1,128 @@
+package discovery
+
+import (
+	"bytes"
+	"iter"
+	"slices"
+	"sort"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// Snapshot is the picture at one instant. Neither it nor anything it returns may
+// be changed. Lookups return nil for what is unknown; lists are sorted by id.
+type Snapshot struct {
+	catalog  *catalog
+	indexers []*Indexer
+	// pages hold the deployments that have indexings, at their positions in the
+	// catalog. Successive snapshots share the pages that did not change.
+	pages []*page
+}
+
+const pageLen = 64
+
+type page [pageLen]*Deployment
+
+// catalog is the part of a snapshot that probes do not change. Sorted slices
+// take half the memory of maps, and a search costs well under a microsecond.
+type catalog struct {
+	subgraphs   []Subgraph
+	deployments []Deployment // without indexings
+	aliases     map[string]*Subgraph
+	block       graph.Block
+}
+
+func (c *catalog) find(id graph.DeploymentID) (int, bool) {
+	return sort.Find(len(c.deployments), func(i int) int { return bytes.Compare(id[:], c.deployments[i].ID[:]) })
+}
+
+// Subgraph returns a published, active subgraph.
+func (s *Snapshot) Subgraph(id graph.SubgraphID) *Subgraph {
+	all := s.catalog.subgraphs
+	if i, ok := sort.Find(len(all), func(i int) int { return bytes.Compare(id[:], all[i].ID[:]) }); ok {
+		return &all[i]
+	}
+	return nil
+}
+
+// Alias returns the deployments of one of Options.Aliases.
+func (s *Snapshot) Alias(name string) *Subgraph { return s.catalog.aliases[name] }
+
+// Deployment returns a deployment that is a subgraph's version or has an indexer.
+func (s *Snapshot) Deployment(id graph.DeploymentID) *Deployment {
+	if i, ok := s.catalog.find(id); ok {
+		return s.deploymentAt(i)
+	}
+	return nil
+}
+
+func (s *Snapshot) deploymentAt(i int) *Deployment {
+	if p := s.pages[i/pageLen]; p != nil && p[i%pageLen] != nil {
+		return p[i%pageLen]
+	}
+	return &s.catalog.deployments[i]
+}
+
+// Indexer returns an indexer that has an active allocation, or an own indexer.
+func (s *Snapshot) Indexer(id graph.IndexerID) *Indexer {
+	if i, ok := s.findIndexer(id); ok {
+		return s.indexers[i]
+	}
+	return nil
+}
+
+func (s *Snapshot) findIndexer(id graph.IndexerID) (int, bool) {
+	return slices.BinarySearchFunc(s.indexers, id, func(x *Indexer, id graph.IndexerID) int { return x.ID.Compare(id) })
+}
+
+// Subgraphs lists the published subgraphs.
+func (s *Snapshot) Subgraphs() iter.Seq[*Subgraph] {
+	return func(yield func(*Subgraph) bool) {
+		for i := range s.catalog.subgraphs {
+			if !yield(&s.catalog.subgraphs[i]) {
+				return
+			}
+		}
+	}
+}
+
+// Deployments lists the deployments.
+func (s *Snapshot) Deployments() iter.Seq[*Deployment] {
+	return func(yield func(*Deployment) bool) {
+		for i := range s.catalog.deployments {
+			if !yield(s.deploymentAt(i)) {
+				return
+			}
+		}
+	}
+}
+
+// Indexers lists the indexers.
+func (s *Snapshot) Indexers() iter.Seq[*Indexer] { return slices.Values(s.indexers) }
+
+// Indexings lists one indexer's deployments, each with its copy.
+func (s *Snapshot) Indexings(id graph.IndexerID) iter.Seq2[*Deployment, *Indexing] {
+	return func(yield func(*Deployment, *Indexing) bool) {
+		indexer := s.Indexer(id)
+		if indexer == nil {
+			return
+		}
+		for _, p := range indexer.offer.pairs {
+			if d := s.Deployment(p.deployment); d != nil && !yield(d, d.Indexing(id)) {
+				return
+			}
+		}
+	}
+}
+
+// NetworkBlock returns the network subgraph's block at which the topology was
+// read. It is zero while there are only own indexers.
+func (s *Snapshot) NetworkBlock() graph.Block { return s.catalog.block }
+
+func (s *Snapshot) networkAge(now time.Time) time.Duration {
+	if s.catalog.block.Time.IsZero() {
+		return 0
+	}
+	return now.Sub(s.catalog.block.Time)
+}

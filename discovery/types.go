@@ -1,0 +1,138 @@
+package discovery
+
+import (
+	"net/url"
+	"slices"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// Subgraph is a published subgraph, or an alias, whose ID is zero.
+type Subgraph struct {
+	ID graph.SubgraphID
+	// Versions are newest first, and each is in the Snapshot. A published
+	// subgraph has those on the chain of its newest version with an indexer.
+	// Empty means "no valid versions".
+	Versions []graph.DeploymentID
+}
+
+// Deployment is one build of a subgraph, with everyone who offers it.
+type Deployment struct {
+	ID graph.DeploymentID
+	// Chain is the name after aliases. A deployment that only own indexers know
+	// has a chain to itself, "own:" and its ID.
+	Chain      string
+	StartBlock uint64
+	// Subgraphs have it as a version. An unpublished deployment has none.
+	Subgraphs []graph.SubgraphID
+	// Indexings are sorted by indexer. Empty means "no allocations".
+	Indexings []*Indexing
+}
+
+// Indexing returns the indexer's copy of the deployment, or nil.
+func (d *Deployment) Indexing(indexer graph.IndexerID) *Indexing {
+	if i, ok := d.findIndexing(indexer); ok {
+		return d.Indexings[i]
+	}
+	return nil
+}
+
+func (d *Deployment) findIndexing(indexer graph.IndexerID) (int, bool) {
+	return slices.BinarySearchFunc(d.Indexings, indexer, func(x *Indexing, id graph.IndexerID) int {
+		return x.Indexer.ID.Compare(id)
+	})
+}
+
+// Indexer is an indexer with active allocations, or an own indexer.
+type Indexer struct {
+	ID    graph.IndexerID
+	URL   *url.URL // nil if unusable
+	Stake graph.Wei
+	Own   bool
+	Name  string // of an own indexer
+
+	Version, GraphNodeVersion string // empty if not told
+
+	// Excluded is why none of its deployments is usable, or nil.
+	Excluded *graph.Exclusion
+	// Since is when Excluded's reason last changed.
+	Since time.Time
+	// ProbedAt is the time of its last successful probe, or zero.
+	ProbedAt time.Time
+
+	offer *offer
+}
+
+// Token returns the bearer token of an own indexer, or "".
+func (i *Indexer) Token() string { return i.offer.token }
+
+// HasAllocation reports whether address is one of the indexer's active
+// allocations, on any deployment and of any size.
+func (i *Indexer) HasAllocation(address graph.AllocationID) bool {
+	return slices.Contains(i.offer.allocations, address)
+}
+
+// Indexing is one indexer's copy of one deployment.
+type Indexing struct {
+	Indexer *Indexer
+	// Allocation is its largest on the deployment; zero for an own indexer.
+	Allocation graph.AllocationID
+	// Health excludes nothing by itself: a stopped copy still has its old blocks.
+	Health Health
+	// Excluded is nil if the copy may be queried.
+	Excluded *graph.Exclusion
+	// Since is when Health or Excluded's reason last changed.
+	Since time.Time
+
+	// EarliestBlock and LatestBlock were reported at ProbedAt, and outlive failed
+	// probes. All three are zero if the indexer has reported none.
+	EarliestBlock, LatestBlock uint64
+	ProbedAt                   time.Time
+
+	Cost *CostModel // nil if none
+}
+
+// Health says whether a copy of a deployment still follows its chain.
+type Health uint8
+
+// The kinds of Health. A copy with only non-fatal errors is Healthy.
+const (
+	Healthy Health = iota
+	Failed
+	Paused
+)
+
+func (h Health) String() string {
+	switch h {
+	case Failed:
+		return "failed"
+	case Paused:
+		return "paused"
+	default:
+		return "healthy"
+	}
+}
+
+// CostModel is an indexer's Agora text and the JSON of its globals, if any.
+// Equal texts share one pointer for as long as anything holds it.
+type CostModel struct{ Model, Globals string }
+
+// offer is what the network subgraph, or the config, says about an indexer. It
+// never changes.
+type offer struct {
+	id          graph.IndexerID
+	url         *url.URL // nil if unusable
+	stake       graph.Wei
+	pairs       []pair // sorted by deployment
+	allocations []graph.AllocationID
+	block       uint64 // of the network subgraph, when this was read
+
+	own         bool
+	name, token string
+}
+
+type pair struct {
+	deployment graph.DeploymentID
+	allocation graph.AllocationID
+}
