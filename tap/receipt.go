@@ -160,12 +160,11 @@ type Issuer struct {
 	DataService graph.Address
 }
 
-// Issue signs a new receipt with a random nonce, and returns its tap-receipt
-// header and its digest.
-func (i *Issuer) Issue(indexer graph.IndexerID, allocation graph.AllocationID, value graph.Wei, now time.Time) (header string, digest graph.Hash, err error) {
+// Draft returns a new receipt with a random nonce. It is worth nothing until signed.
+func (i *Issuer) Draft(indexer graph.IndexerID, allocation graph.AllocationID, value graph.Wei, now time.Time) Receipt {
 	var nonce [8]byte
 	_, _ = rand.Read(nonce[:]) // documented never to fail
-	receipt := Receipt{
+	return Receipt{
 		Collection:      CollectionOf(allocation),
 		Payer:           i.Payer,
 		DataService:     i.DataService,
@@ -174,6 +173,16 @@ func (i *Issuer) Issue(indexer graph.IndexerID, allocation graph.AllocationID, v
 		Nonce:           binary.LittleEndian.Uint64(nonce[:]),
 		Value:           value,
 	}
+}
+
+// Issue drafts and signs a receipt, and returns its tap-receipt header and digest.
+func (i *Issuer) Issue(indexer graph.IndexerID, allocation graph.AllocationID, value graph.Wei, now time.Time) (header string, digest graph.Hash, err error) {
+	receipt := i.Draft(indexer, allocation, value, now)
+	return i.Sign(&receipt)
+}
+
+// Sign returns a drafted receipt's tap-receipt header and digest.
+func (i *Issuer) Sign(receipt *Receipt) (header string, digest graph.Hash, err error) {
 	signed, digest, err := receipt.Sign(i.Domain, i.Key)
 	if err != nil {
 		return "", digest, err
