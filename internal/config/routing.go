@@ -1,0 +1,107 @@
+package config
+
+import (
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"graphgateway/graph"
+)
+
+func (c *Config) readRouting(o *object) {
+	c.Network = readNetwork(o)
+	c.OwnIndexers = readOwnIndexers(o.get("own_indexers"))
+	if o.is('{') && c.Network == nil && len(c.OwnIndexers) == 0 {
+		o.fail("no indexers to query: set own_indexers, or the network's attestations, receipts, subgraph_service, " +
+			"trusted_indexers, query_fees_target and exchange_rate_provider")
+	}
+	c.readAliases(o.get("aliases"))
+	c.AllowPrivateIndexers = o.guard("allow_private_indexers", "the chain's default applies").boolean(!c.Network.isPublic())
+	c.Blocklist = list(o.guard("blocklist", "these rules block nobody"), readBlockRule)
+	c.BlockedNetworks = readBlockedNetworks(o.guard("ip_blocker_db", "these addresses are not blocked"))
+	c.ChainAliases = map[string]string{}
+	for alias, chain := range o.get("chain_aliases").entries() {
+		c.ChainAliases[alias] = chain.text("")
+	}
+	c.DiscoveryInterval = o.get("discovery_interval_seconds").seconds(30 * time.Second)
+	c.Hedged = o.get("fanout").choice("parallel", "hedged") == "hedged"
+	o.get("limits").fields(c.Limits.read)
+}
+
+func (l *Limits) read(o *object) {
+	l.MaxRequestBytes = int64(o.get("max_request_bytes").count(2 << 20))
+	l.MaxResponseBytes = int64(o.get("max_response_bytes").count(64 << 20))
+	l.MaxQueryDepth = o.get("max_query_depth").count(256)
+	l.MaxInFlight = o.get("max_in_flight").count(10_000)
+	l.MaxBudgetsPerQuery = o.get("max_budgets_per_query").count(10)
+	l.IndexerTimeout = o.get("indexer_timeout_seconds").seconds(20 * time.Second)
+	l.QueryTimeout = o.get("query_timeout_seconds").seconds(time.Minute)
+}
+
+func readOwnIndexers(v value) []OwnIndexer {
+	taken := map[string]bool{}
+	return list(v, func(v value) (indexer OwnIndexer) {
+		v.fields(func(o *object) {
+			name := o.need("name")
+			indexer = OwnIndexer{
+				Name:        name.name(),
+				URL:         o.need("url").url(),
+				Auth:        o.get("auth").token(),
+				Deployments: nonEmptyList(o.need("deployments"), value.deployment),
+			}
+			if indexer.Name != "" && taken[indexer.Name] {
+				name.fail("an earlier indexer has the same name")
+			}
+			taken[indexer.Name] = true
+		})
+		return indexer
+	})
+}
+
+func (c *Config) readAliases(v value) {
+	served := func(v value) graph.DeploymentID {
+		id := v.deployment()
+		serves := func(indexer OwnIndexer) bool { return slices.Contains(indexer.Deployments, id) }
+		if c.Network == nil && id != (graph.DeploymentID{}) && !slices.ContainsFunc(c.OwnIndexers, serves) {
+			v.warn("none of own_indexers lists this deployment")
+		}
+		return id
+	}
+	c.Aliases = map[string][]graph.DeploymentID{}
+	for name, deployments := range v.entries() {
+		if slices.Contains(strings.Split(name, "/"), "") {
+			deployments.fail("want a name such as swaps or team/swaps")
+		}
+		if deployments.is('"') {
+			c.Aliases[name] = []graph.DeploymentID{served(deployments)}
+		} else {
+			c.Aliases[name] = nonEmptyList(deployments, served)
+		}
+	}
+}
+
+func readBlockRule(v value) (rule graph.BlockRule) {
+	v.fields(func(o *object) {
+		rule.Deployment = o.need("deployment").deployment()
+		indexer := o.guard("indexer", "this indexer is not blocked")
+		poi := o.guard("public_poi", "this proof of indexing is not blocked")
+		block := o.needIf(poi.present(), "block")
+		switch {
+		case poi.present():
+			rule.PublicPOI = new(parsed(poi, graph.ParseHash))
+			rule.Block = block.whole(0, 0, math.MaxUint64)
+			if indexer.present() { // the reference reads such a rule the same way
+				indexer.danger("ignored beside public_poi, so this indexer is not blocked; give it a rule of its own")
+			}
+		case indexer.present():
+			rule.Indexer = new(parsed(indexer, graph.ParseIndexerID))
+			if block.present() {
+				block.warn("ignored without public_poi: the indexer is blocked at every block")
+			}
+		case o.is('{'):
+			o.fail("incomplete rule: want indexer, or public_poi and block")
+		}
+	})
+	return rule
+}

@@ -1,0 +1,55 @@
+package config
+
+import (
+	"net/url"
+	"regexp"
+
+	"graphgateway/graph"
+)
+
+// X402 configures payment by the query, in USDC.
+type X402 struct {
+	FacilitatorURL     *url.URL
+	Receiver           graph.Address
+	Chain              string // base or base_sepolia
+	Amount             uint64 // millionths of a USDC
+	FacilitatorHeaders map[string]Secret
+}
+
+var headerName = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
+
+func readX402(v value) *X402 {
+	if !v.present() {
+		return nil
+	}
+	x := X402{FacilitatorHeaders: map[string]Secret{}}
+	v.fields(func(o *object) {
+		x.FacilitatorURL = o.need("facilitator_url").url()
+		x.Receiver = o.need("receiver_address").address()
+		x.Chain = o.get("chain").choice("base", "base_sepolia")
+		x.Amount = o.need("price").usdc()
+		for name, header := range o.get("facilitator_headers").entries() {
+			if secret := header.secret(); headerName.MatchString(name) && fitsHeader(secret.Reveal()) {
+				x.FacilitatorHeaders[name] = secret
+			} else {
+				header.warn("left out: not a valid HTTP header")
+			}
+		}
+	})
+	return &x
+}
+
+func (v value) usdc() uint64 {
+	millionths, exact := v.units(1e6)
+	switch {
+	case millionths == nil:
+		return 0
+	case !millionths.IsUint64():
+		v.fail("too large")
+	case millionths.Sign() == 0:
+		v.danger("below 0.000001 USDC, so anyone can query for free")
+	case !exact:
+		v.warn("rounded down to 6 decimal places, as USDC has no more")
+	}
+	return millionths.Uint64()
+}
