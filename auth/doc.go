@@ -1,0 +1,14 @@
+// Package auth decides who may query, how fast and for how much money.
+//
+// A [Service] holds the API keys of one source and gives each query a [Grant].
+// Its invariants:
+//
+//   - Authenticate, Admit, Reserve and Settle do no I/O and take no lock that
+//     all keys share. Sources, the spend file and Redis are served by Run.
+//   - A failing source leaves the last good keys; a restriction that cannot be
+//     read denies.
+//   - Keys are held and named by their SHA-256 digest only, so none can reach a
+//     log, an error, the spend file or Redis.
+//   - Spend is a set of counters that only grow, one for each process. Merging
+//     takes the larger value, so it can be repeated in any order.
+package auth

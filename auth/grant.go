@@ -1,0 +1,112 @@
+package auth
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// Grant is one query's permission, under the key's settings at the time it was
+// authenticated. It is safe for concurrent use. All its errors are *Error.
+type Grant struct {
+	key, user string
+	rules     *rules // nil: unrestricted
+	limits    Limits
+	account   digest
+	ledger    *ledger // nil: nothing is counted
+}
+
+// Anonymous returns the grant of someone who pays for each query: it has no
+// key, no restrictions and no limits.
+func Anonymous(user string) *Grant { return &Grant{user: user} }
+
+// Key returns the API key, for billing records. It is a secret.
+func (g *Grant) Key() string { return g.key }
+
+// User returns the key's owner; "" for a special key.
+func (g *Grant) User() string { return g.user }
+
+// String leaves the key out, so that a grant is safe to print.
+func (g *Grant) String() string { return "grant for " + g.user }
+
+// Restricted reports whether only some subgraphs are allowed.
+func (g *Grant) Restricted() bool { return g.rules != nil && g.rules.restricted }
+
+// AllowsSubgraph reports whether the subgraph may be queried.
+func (g *Grant) AllowsSubgraph(id graph.SubgraphID) bool {
+	return !g.Restricted() || slices.Contains(g.rules.subgraphs, id)
+}
+
+// AllowsDeployment reports whether a deployment that is a version of the given
+// subgraphs may be queried. One that belongs to none needs an unrestricted key.
+func (g *Grant) AllowsDeployment(of []graph.SubgraphID) bool {
+	return !g.Restricted() || slices.ContainsFunc(of, g.AllowsSubgraph)
+}
+
+// Admit counts a query against the rate limits of the caller and of the key.
+// A refused query counts against neither.
+func (g *Grant) Admit(caller netip.Addr) error {
+	if g.limits.RatePerSecond <= 0 && g.limits.RatePerCaller <= 0 {
+		return nil
+	}
+	return g.ledger.admit(g.account, g.limits, callerNetwork(caller), time.Now())
+}
+
+// Reserve sets fees aside before their receipts are signed. A query may call it
+// several times, and must pass the sum of the successful calls to Settle.
+func (g *Grant) Reserve(amount USD) error {
+	if g.ledger == nil {
+		return nil
+	}
+	return g.ledger.reserve(g.account, amount, g.limits.MonthlyCap, time.Now())
+}
+
+// Settle counts a query and what it spent, and releases what it reserved.
+func (g *Grant) Settle(reserved, spent USD) {
+	if g.ledger != nil {
+		g.ledger.settle(g.account, reserved, spent, time.Now())
+	}
+}
+
+// Usage is a key's use in the current UTC month. A limit that is not set is nil.
+type Usage struct {
+	Month         string    `json:"month"`
+	ResetsAt      time.Time `json:"resets_at"`
+	Queries       uint64    `json:"queries"`
+	SpentUSD      float64   `json:"spent_usd"`
+	MonthlyCapUSD *float64  `json:"monthly_cap_usd"`
+	RemainingUSD  *float64  `json:"remaining_usd"`
+	RatePerSecond *float64  `json:"rate_limit_per_second"`
+	RatePerCaller *float64  `json:"rate_limit_per_caller"`
+}
+
+// Usage reports the key's use on all replicas. Unlike the other methods it may
+// wait for Redis, for up to a second.
+func (g *Grant) Usage() Usage {
+	current, total := monthOf(time.Now()), count{}
+	if g.ledger != nil {
+		current, total = g.ledger.usage(g.account)
+	}
+	usage := Usage{
+		Month:         current.String(),
+		ResetsAt:      (current + 1).start(),
+		Queries:       total.queries,
+		SpentUSD:      total.spent.Float(),
+		MonthlyCapUSD: ifSet(g.limits.MonthlyCap.Float()),
+		RatePerSecond: ifSet(g.limits.RatePerSecond),
+		RatePerCaller: ifSet(g.limits.RatePerCaller),
+	}
+	if g.limits.MonthlyCap > 0 {
+		usage.RemainingUSD = new(g.limits.MonthlyCap.minus(total.spent).Float())
+	}
+	return usage
+}
+
+func ifSet(limit float64) *float64 {
+	if limit <= 0 {
+		return nil
+	}
+	return &limit
+}

@@ -1,0 +1,156 @@
+package auth
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"slices"
+	"strings"
+
+	"graphgateway/graph"
+	"graphgateway/internal/text"
+)
+
+// Status is a key's standing with the operator's billing system.
+type Status uint8
+
+// The statuses, numbered as on the key topic.
+const (
+	Active Status = iota
+	ServiceShutoff
+	MonthlyCapReached
+)
+
+// ParseStatus reads a query_status.
+func ParseStatus(name string) (Status, error) {
+	for status := range MonthlyCapReached + 1 {
+		if name == status.String() {
+			return status, nil
+		}
+	}
+	return ServiceShutoff, fmt.Errorf("unknown query status %q: want ACTIVE, SERVICE_SHUTOFF or MONTHLY_CAP_REACHED", text.Clip(name, 24))
+}
+
+func (s Status) String() string {
+	switch s {
+	case Active:
+		return "ACTIVE"
+	case MonthlyCapReached:
+		return "MONTHLY_CAP_REACHED"
+	default:
+		return "SERVICE_SHUTOFF"
+	}
+}
+
+// Limits bound the use of one key. A zero field is not set.
+type Limits struct {
+	RatePerSecond float64 // queries a second, all callers together
+	RatePerCaller float64 // queries a second from one address
+	MonthlyCap    USD     // fees in a UTC month
+}
+
+func (l Limits) or(defaults Limits) Limits {
+	return Limits{
+		RatePerSecond: cmp.Or(l.RatePerSecond, defaults.RatePerSecond),
+		RatePerCaller: cmp.Or(l.RatePerCaller, defaults.RatePerCaller),
+		MonthlyCap:    cmp.Or(l.MonthlyCap, defaults.MonthlyCap),
+	}
+}
+
+// Key is an API key and its settings. An empty list restricts nothing.
+type Key struct {
+	Key       string // 32 hex digits
+	User      string
+	Status    Status
+	Subgraphs []graph.SubgraphID
+	Domains   []string
+	Limits    Limits
+}
+
+// digest stands for a key, or names an account, without revealing it.
+type digest [16]byte
+
+func digestOf(data []byte) digest {
+	sum := sha256.Sum256(data)
+	return digest(sum[:len(digest{})])
+}
+
+// keyDigest reports false for anything but 32 hex digits. Letter case matters.
+func keyDigest(key string) (digest, bool) {
+	var digits [32]byte
+	var decoded [16]byte
+	if len(key) != len(digits) {
+		return digest{}, false
+	}
+	copy(digits[:], key)
+	if _, err := hex.Decode(decoded[:], digits[:]); err != nil {
+		return digest{}, false
+	}
+	return digestOf(digits[:]), true
+}
+
+// identityDigest names the account of a key that its source identifies, so
+// that limits and spend outlive a rotation.
+func identityDigest(id string) digest { return digestOf([]byte("id:" + id)) }
+
+func (d digest) String() string { return hex.EncodeToString(d[:]) }
+
+// rules are what a key may do. They never change once published.
+type rules struct {
+	status     Status
+	unreadable bool // some restriction could not be read, so nothing is allowed
+	restricted bool // only subgraphs are allowed, even if there are none
+	subgraphs  []graph.SubgraphID
+	domains    []string
+	limits     Limits // before defaults
+}
+
+// restrictTo limits r to the listed subgraphs. An id that cannot be parsed
+// allows nothing, but still makes the key a restricted one.
+func (r *rules) restrictTo(ids []string) {
+	r.restricted = len(ids) > 0
+	for _, spelling := range ids {
+		if id, err := graph.ParseSubgraphID(spelling); err == nil {
+			r.subgraphs = append(r.subgraphs, id)
+		}
+	}
+}
+
+// compact returns nil for the rules of most keys: active and unrestricted.
+func (r rules) compact() *rules {
+	if r.status == Active && !r.unreadable && !r.restricted && len(r.domains) == 0 && r.limits == (Limits{}) {
+		return nil
+	}
+	kept := r
+	return &kept
+}
+
+func (r *rules) allowsOrigin(origin string) bool {
+	if len(r.domains) == 0 {
+		return true
+	}
+	host := originHost(origin)
+	return slices.ContainsFunc(r.domains, func(pattern string) bool {
+		suffix := strings.TrimLeft(pattern, "*")
+		if suffix != pattern && len(host) > len(suffix) {
+			return strings.EqualFold(host[len(host)-len(suffix):], suffix)
+		}
+		return strings.EqualFold(host, suffix)
+	})
+}
+
+// originHost returns the host of an Origin header, or "" if it is not one.
+func originHost(origin string) string {
+	_, host, found := strings.Cut(origin, "://")
+	host = strings.TrimSuffix(host, "/")
+	if !found || strings.ContainsFunc(host, func(r rune) bool {
+		return r <= ' ' || r > '~' || strings.ContainsRune(`/?#@\`, r)
+	}) {
+		return ""
+	}
+	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
+		return host[:colon]
+	}
+	return host
+}

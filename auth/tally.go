@@ -1,0 +1,60 @@
+package auth
+
+import (
+	"fmt"
+	"time"
+)
+
+// month counts UTC months since the year 0.
+type month uint32
+
+func monthOf(t time.Time) month {
+	year, m, _ := t.UTC().Date()
+	return month(year*12 + int(m) - 1)
+}
+
+func (m month) start() time.Time {
+	return time.Date(int(m/12), time.Month(m%12+1), 1, 0, 0, 0, 0, time.UTC)
+}
+
+func (m month) String() string { return fmt.Sprintf("%04d-%02d", uint32(m/12), uint32(m%12+1)) }
+
+// processID is drawn afresh at each start, so that no counter ever has two
+// writers, even when a data directory is copied or restored.
+type processID uint64
+
+// count is some use of a key.
+type count struct {
+	spent   USD
+	queries uint64
+}
+
+func (c count) plus(d count) count { return count{c.spent.plus(d.spent), c.queries + d.queries} }
+
+func (c count) max(d count) count { return count{max(c.spent, d.spent), max(c.queries, d.queries)} }
+
+// tally is what one process has counted for one key in one month. It only grows.
+type tally struct {
+	process processID
+	count
+}
+
+// tallies has one element for each process that served a key in a month.
+type tallies []tally
+
+func (ts *tallies) merge(t tally) {
+	for i := range *ts {
+		if known := &(*ts)[i]; known.process == t.process {
+			known.count = known.max(t.count)
+			return
+		}
+	}
+	*ts = append(*ts, t)
+}
+
+func (ts tallies) sum() (total count) {
+	for _, t := range ts {
+		total = total.plus(t.count)
+	}
+	return total
+}
