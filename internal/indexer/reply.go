@@ -1,0 +1,170 @@
+package indexer
+
+import (
+	"bytes"
+	"errors"
+	"strings"
+
+	"graphgateway/graph"
+	"graphgateway/internal/rawjson"
+)
+
+// Reply is what an indexer sent with status 200, not yet believed. It is not
+// safe for concurrent use.
+type Reply struct {
+	client       *Client
+	request      Request
+	indexed      string  // the graph-indexed header
+	raw, decoded *buffer // nil once released
+	size         int     // of raw, once released
+	answer       Answer
+}
+
+// Answer is a reply that may go to the client.
+type Answer struct {
+	Body        []byte             // graph-node's response, a JSON object; valid until Release
+	Attestation *graph.Attestation // nil only from an own indexer
+	Indexed     *graph.Block       // the indexer's latest block, by its unsigned word; nil if absent
+	Errors      []string           // the first GraphQL errors in Body, clipped
+
+	quoted []byte // Body as the envelope spelt it; nil if there was none, or once released
+}
+
+// Size returns the length of the reply's body.
+func (r *Reply) Size() int {
+	if r.raw == nil {
+		return r.size
+	}
+	return len(r.raw.bytes)
+}
+
+// Release gives back the reply's memory. A second call does nothing.
+func (r *Reply) Release() {
+	r.size = r.Size()
+	r.client.memory.put(r.raw)
+	r.client.memory.put(r.decoded)
+	r.raw, r.decoded, r.answer.quoted = nil, nil, nil
+}
+
+// Verify decodes the reply, judges its errors and checks its attestation. Call
+// it once, before Release.
+//
+// known is nil or another indexer's answer. If this reply spells the same body,
+// it is not decoded, scanned or hashed again, and the result shares known's
+// Body. So known's reply must not be released during the call; if it was
+// released before, known is ignored.
+func (r *Reply) Verify(known *Answer) (*Answer, *Failure) {
+	e, err := r.open(known)
+	switch {
+	case err != nil:
+		return nil, r.malformed(err)
+	case e.complaint != nil:
+		return nil, fail(graph.ReasonBadResponse, complaint(r.raw.bytes))
+	case e.quoted == nil && !r.request.Own:
+		return nil, r.malformed(errors.New("missing response"))
+	case e.quoted == nil:
+		e.body = r.raw.bytes // straight from graph-node
+	}
+	answer := &r.answer
+	*answer = Answer{Body: e.body, Indexed: parseIndexed(r.indexed), quoted: e.quoted}
+	// An own indexer's answer was judged more leniently, and never hashed.
+	isKnown := e.isKnown && (r.request.Own || known.Attestation != nil)
+	if isKnown {
+		answer.Errors = known.Errors
+	} else if failure := r.judge(answer); failure != nil {
+		return nil, failure
+	}
+	if r.request.Own {
+		return answer, nil
+	}
+	if e.attestation == nil {
+		return nil, unattested(answer)
+	}
+	var hash graph.Hash
+	if isKnown {
+		hash = known.Attestation.ResponseCID
+	} else {
+		hash = graph.Keccak256(answer.Body)
+	}
+	if answer.Attestation, err = r.checkAttestation(e.attestation, hash); err != nil {
+		failure := fail(graph.ReasonBadAttestation, "bad attestation: "+err.Error())
+		failure.Errors = answer.Errors
+		return nil, failure
+	}
+	return answer, nil
+}
+
+// envelope is indexer-service's wrapping of an answer. Absent and null are nil.
+type envelope struct {
+	quoted, body []byte // graphQLResponse, as sent and decoded
+	isKnown      bool   // they are the known answer's
+	attestation  []byte
+	complaint    []byte
+}
+
+// open reads the envelope in one pass.
+func (r *Reply) open(known *Answer) (envelope, error) {
+	var e envelope
+	err := rawjson.Walk(r.raw.bytes, func(key, rest []byte) (int, error) {
+		if rawjson.IsNull(rest) {
+			return rawjson.Length(rest)
+		}
+		if string(key) == "graphQLResponse" {
+			err := r.openResponse(&e, rest, known)
+			return len(e.quoted), err
+		}
+		n, err := rawjson.Length(rest)
+		switch string(key) {
+		case "attestation":
+			e.attestation = rest[:n]
+		case "error":
+			e.complaint = rest[:n]
+		}
+		return n, err
+	})
+	return e, err
+}
+
+func (r *Reply) openResponse(e *envelope, rest []byte, known *Answer) error {
+	if e.quoted != nil {
+		return errors.New("repeated graphQLResponse")
+	}
+	if known != nil && known.quoted != nil && bytes.HasPrefix(rest, known.quoted) {
+		e.quoted, e.body, e.isKnown = rest[:len(known.quoted)], known.Body, true
+		return nil
+	}
+	r.decoded = r.client.memory.get(len(rest))
+	body, n, err := rawjson.Unquote(r.decoded.bytes, rest)
+	e.quoted, e.body = rest[:n], body
+	return err
+}
+
+func (r *Reply) malformed(err error) *Failure {
+	f := fail(graph.ReasonBadResponse, err.Error())
+	f.Message = complaint(r.raw.bytes)
+	return f
+}
+
+func (r *Reply) checkAttestation(raw []byte, response graph.Hash) (*graph.Attestation, error) {
+	attestation, err := parseAttestation(raw)
+	if err != nil {
+		return nil, err
+	}
+	q := &r.request
+	return attestation, r.client.attestations.Verify(attestation, q.Allocation, q.Deployment, q.BodyHash, response)
+}
+
+// unattested explains an answer that has no attestation and no error that we
+// know to prevent one. graph-node's syntax and validation errors end here.
+func unattested(answer *Answer) *Failure {
+	if len(answer.Errors) > 0 {
+		f := fail(graph.ReasonNoAttestation, "no attestation: "+strings.Join(answer.Errors, "; "))
+		f.Message, f.Errors, f.QueryFault = answer.Errors[0], answer.Errors, true
+		return f
+	}
+	f := fail(graph.ReasonNoAttestation, "no attestation")
+	if result, _ := scanResult(answer.Body); !result.hasData { // judge has checked the body
+		f.Message, f.QueryFault = complaint(answer.Body), result.badRequest
+	}
+	return f
+}

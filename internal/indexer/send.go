@@ -1,0 +1,134 @@
+package indexer
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/httptrace"
+	"net/url"
+	"strings"
+	"sync/atomic"
+
+	"graphgateway/graph"
+)
+
+// Request is one query to one indexer.
+type Request struct {
+	URL            *url.URL // the indexer's base
+	Deployment     graph.DeploymentID
+	DeploymentText string // Deployment.String(), if the caller has it at hand
+	Allocation     graph.AllocationID
+	Receipt        string // the tap-receipt header
+	Own            bool   // the operator's own indexer: no receipt, attestation or address rule
+	Token          string // an own indexer's bearer token
+	// Body must never be modified: net/http may read it even after Send returns.
+	Body     []byte
+	BodyHash graph.Hash
+}
+
+// Send posts the request once and reads the reply, for as long as ctx allows.
+// The caller must Release a Reply.
+func (c *Client) Send(ctx context.Context, request *Request) (*Reply, *Failure) {
+	transport := c.guarded
+	if request.Own {
+		transport = c.trusted
+	}
+	var connected atomic.Bool
+	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}
+	response, err := transport.RoundTrip(request.post().WithContext(httptrace.WithClientTrace(ctx, trace)))
+	if err != nil {
+		return nil, networkFailure(ctx, err, connected.Load())
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return nil, refusal(request, response)
+	}
+	raw, failure := c.read(ctx, request.URL.Host, response)
+	if failure != nil {
+		return nil, failure
+	}
+	return &Reply{client: c, request: *request, raw: raw, indexed: response.Header.Get("Graph-Indexed")}, nil
+}
+
+// post leaves GetBody unset. With it, net/http would send the receipt again
+// whenever an HTTP/2 server claimed not to have processed it.
+func (r *Request) post() *http.Request {
+	post := &http.Request{
+		Method:        http.MethodPost,
+		URL:           r.queryURL(),
+		Header:        http.Header{"Content-Type": {"application/json"}, "User-Agent": {"graph-gateway"}},
+		Body:          io.NopCloser(bytes.NewReader(r.Body)),
+		ContentLength: int64(len(r.Body)),
+	}
+	if !r.Own {
+		post.Header["Tap-Receipt"] = []string{r.Receipt}
+	}
+	if r.Own && r.Token != "" {
+		post.Header["Authorization"] = []string{"Bearer " + r.Token}
+	} else if user := r.URL.User; user != nil {
+		password, _ := user.Password()
+		post.SetBasicAuth(user.Username(), password)
+	}
+	return post
+}
+
+// queryURL resolves the query route as a relative reference, as indexers
+// expect: whatever follows the base's last slash is dropped.
+func (r *Request) queryURL() *url.URL {
+	const route = "subgraphs/id/"
+	id := r.DeploymentText
+	if id == "" {
+		id = r.Deployment.String()
+	}
+	base := r.URL
+	if base.Path == "" || base.Path == "/" {
+		return &url.URL{Scheme: base.Scheme, Host: base.Host, Path: "/" + route + id}
+	}
+	if base.RawPath != "" || strings.Contains(base.Path, "/.") {
+		return base.ResolveReference(&url.URL{Path: route + id})
+	}
+	directory := base.Path[:strings.LastIndexByte(base.Path, '/')+1]
+	return &url.URL{Scheme: base.Scheme, Host: base.Host, Path: directory + route + id}
+}
+
+// read fills a buffer that doubles as the body arrives, on the host's account.
+func (c *Client) read(ctx context.Context, host string, response *http.Response) (*buffer, *Failure) {
+	if response.ContentLength > int64(c.maxResponseBytes) {
+		return nil, tooLarge(c.maxResponseBytes)
+	}
+	// One byte to spare lets the last read see the end without growing.
+	b := c.memory.borrow(host, int(response.ContentLength)+1)
+	for b != nil {
+		n, err := response.Body.Read(b.bytes[len(b.bytes):cap(b.bytes)])
+		b.bytes = b.bytes[:len(b.bytes)+n]
+		switch {
+		case len(b.bytes) > c.maxResponseBytes:
+			c.memory.put(b)
+			return nil, tooLarge(c.maxResponseBytes)
+		case errors.Is(err, io.EOF):
+			return b, nil
+		case err != nil:
+			c.memory.put(b)
+			return nil, networkFailure(ctx, err, true)
+		case len(b.bytes) == cap(b.bytes):
+			b = c.grow(host, b)
+		}
+	}
+	return nil, outOfMemory()
+}
+
+// grow trades a full buffer for a larger one, or for nil.
+func (c *Client) grow(host string, full *buffer) *buffer {
+	defer c.memory.put(full)
+	size := max(2*len(full.bytes), smallBytes)
+	if size >= c.maxResponseBytes {
+		size = c.maxResponseBytes + 1
+	}
+	b := c.memory.borrow(host, size)
+	if b != nil {
+		b.bytes = append(b.bytes, full.bytes...)
+	}
+	return b
+}
