@@ -5,7 +5,6 @@ import (
 	"iter"
 	"slices"
 	"sort"
-	"time"
 
 	"graphgateway/graph"
 )
@@ -120,9 +119,67 @@ func (s *Snapshot) Indexings(id graph.IndexerID) iter.Seq2[*Deployment, *Indexin
 // read. It is zero while there are only own indexers.
 func (s *Snapshot) NetworkBlock() graph.Block { return s.catalog.block }
 
-func (s *Snapshot) networkAge(now time.Time) time.Duration {
-	if s.catalog.block.Time.IsZero() {
-		return 0
+func (s *Snapshot) indexing(deployment graph.DeploymentID, indexer graph.IndexerID) *Indexing {
+	if d := s.Deployment(deployment); d != nil {
+		return d.Indexing(indexer)
 	}
-	return now.Sub(s.catalog.block.Time)
+	return nil
+}
+
+func emptySnapshot(c *catalog) *Snapshot {
+	return &Snapshot{catalog: c, pages: make([]*page, len(c.deployments)/pageLen+1)}
+}
+
+// draft builds the successor of a snapshot, copying only what it changes.
+type draft struct{ base, next *Snapshot }
+
+func newDraft(base *Snapshot) draft {
+	return draft{base, &Snapshot{catalog: base.catalog, indexers: slices.Clone(base.indexers), pages: slices.Clone(base.pages)}}
+}
+
+func (d draft) setIndexer(indexer *Indexer) {
+	if i, ok := d.next.findIndexer(indexer.ID); ok {
+		d.next.indexers[i] = indexer
+	} else {
+		d.next.indexers = slices.Insert(d.next.indexers, i, indexer)
+	}
+}
+
+func (d draft) setIndexing(id graph.DeploymentID, x *Indexing) {
+	deployment := d.edit(id)
+	if deployment == nil {
+		return
+	}
+	if i, ok := deployment.findIndexing(x.Indexer.ID); ok {
+		deployment.Indexings[i] = x
+	} else {
+		deployment.Indexings = slices.Insert(deployment.Indexings, i, x)
+	}
+}
+
+func (d draft) removeIndexing(id graph.DeploymentID, indexer graph.IndexerID) {
+	if deployment := d.edit(id); deployment != nil {
+		deployment.Indexings = slices.DeleteFunc(deployment.Indexings, func(x *Indexing) bool { return x.Indexer.ID == indexer })
+	}
+}
+
+// edit returns the draft's own copy of a deployment, or nil if it is unknown.
+func (d draft) edit(id graph.DeploymentID) *Deployment {
+	i, ok := d.next.catalog.find(id)
+	if !ok {
+		return nil
+	}
+	if shared := d.base.pages[i/pageLen]; d.next.pages[i/pageLen] == shared {
+		own := new(page)
+		if shared != nil {
+			*own = *shared
+		}
+		d.next.pages[i/pageLen] = own
+	}
+	if shared := d.base.deploymentAt(i); d.next.deploymentAt(i) == shared {
+		own := *shared
+		own.Indexings = slices.Clone(shared.Indexings)
+		d.next.pages[i/pageLen][i%pageLen] = &own
+	}
+	return d.next.deploymentAt(i)
 }

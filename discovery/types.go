@@ -1,8 +1,10 @@
 package discovery
 
 import (
+	"bytes"
 	"net/url"
 	"slices"
+	"sort"
 	"time"
 
 	"graphgateway/graph"
@@ -60,6 +62,9 @@ type Indexer struct {
 	Since time.Time
 	// ProbedAt is the time of its last successful probe, or zero.
 	ProbedAt time.Time
+	// ProbeError is why its last probe failed, or "". It is for the operator: it
+	// may name addresses and quote the indexer.
+	ProbeError string
 
 	offer *offer
 }
@@ -80,6 +85,7 @@ type Indexing struct {
 	Allocation graph.AllocationID
 	// Health excludes nothing by itself: a stopped copy still has its old blocks.
 	Health Health
+	status status
 	// Excluded is nil if the copy may be queried.
 	Excluded *graph.Exclusion
 	// Since is when Health or Excluded's reason last changed.
@@ -130,6 +136,10 @@ type offer struct {
 
 	own         bool
 	name, token string
+}
+
+func (o *offer) find(id graph.DeploymentID) (int, bool) {
+	return sort.Find(len(o.pairs), func(i int) int { return bytes.Compare(id[:], o.pairs[i].deployment[:]) })
 }
 
 type pair struct {

@@ -1,0 +1,88 @@
+package discovery
+
+import (
+	"context"
+	"encoding/json"
+	"hash/maphash"
+	"maps"
+	"sync"
+	"weak"
+)
+
+const (
+	costBatch = 200
+	// maxModelBytes is the most that an indexer compiles. Beyond it, it charges
+	// as if it had no model.
+	maxModelBytes = 65536
+	maxCostRow    = 256 << 10
+	// maxCostReplies bounds all replies of one probe, where a global model is
+	// repeated for each deployment.
+	maxCostReplies = 32 << 20
+	// maxCostKept bounds the distinct models of one indexer.
+	maxCostKept = 1 << 20
+)
+
+type costRow struct {
+	Deployment, Model string
+	Variables         json.RawMessage
+}
+
+// readCosts replaces all of an indexer's prices or none, so that maxCostKept
+// holds however its replies fail.
+func (p *probe) readCosts(ctx context.Context) error {
+	costs := make([]*CostModel, len(p.offer.pairs))
+	kept, room := map[CostModel]*CostModel{}, maxCostKept
+	total := &meter{left: maxCostReplies}
+	for b := range batches(len(costs), costBatch) {
+		list, positions := p.ids(b)
+		query := rowQuery{"cost", "costModels", "deployments:" + list, "deployment model variables", maxCostRow, total}
+		err := queryRows(ctx, p, query, func(row *costRow) {
+			i, asked := positions[row.Deployment]
+			if !asked || costs[i] != nil || row.Model == "" || len(row.Model) > maxModelBytes {
+				return
+			}
+			model := CostModel{Model: row.Model}
+			if string(row.Variables) != "null" {
+				model.Globals = string(row.Variables)
+			}
+			if size := len(model.Model) + len(model.Globals); kept[model] == nil && size <= room {
+				kept[model], room = p.models.intern(model), room-size
+			}
+			costs[i] = kept[model]
+		})
+		if err != nil {
+			return err
+		}
+	}
+	p.costs = costs
+	return nil
+}
+
+// modelTable gives equal cost models one pointer, and keeps none alive.
+type modelTable struct {
+	seed maphash.Seed
+
+	mu      sync.Mutex
+	models  map[uint64]weak.Pointer[CostModel]
+	sweepAt int // the size at which to drop dead entries
+}
+
+func newModelTable() *modelTable {
+	return &modelTable{seed: maphash.MakeSeed(), models: map[uint64]weak.Pointer[CostModel]{}}
+}
+
+func (t *modelTable) intern(model CostModel) *CostModel {
+	key := maphash.Comparable(t.seed, model)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if known := t.models[key].Value(); known != nil && *known == model {
+		return known
+	}
+	if len(t.models) >= t.sweepAt {
+		maps.DeleteFunc(t.models, func(_ uint64, model weak.Pointer[CostModel]) bool { return model.Value() == nil })
+		t.sweepAt = 2*len(t.models) + costBatch
+	}
+	fresh := new(model)
+	t.models[key] = weak.Make(fresh)
+	return fresh
+}

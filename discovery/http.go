@@ -1,0 +1,191 @@
+package discovery
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"graphgateway/internal/text"
+)
+
+const maxErrorBytes = 256
+
+var errTooLarge = errors.New("the reply is too large")
+
+// statusError is a reply other than 200.
+type statusError struct {
+	code int
+	body string
+}
+
+func (e *statusError) Error() string {
+	return strings.TrimSpace(fmt.Sprintf("status %d %s", e.code, e.body))
+}
+
+// queryError is the first message of a GraphQL reply that has errors.
+type queryError string
+
+func (e queryError) Error() string { return "GraphQL error: " + string(e) }
+
+// firstError decodes a GraphQL error list in constant memory.
+type firstError [1]struct{ Message string }
+
+func (e firstError) err() error {
+	if e[0].Message == "" {
+		return nil
+	}
+	return queryError(e[0].Message)
+}
+
+// peer is one HTTP endpoint.
+type peer struct {
+	client *http.Client
+	url    *url.URL
+	token  string
+}
+
+// at resolves path as a relative reference, as the reference gateway does.
+func (p peer) at(path string) peer {
+	p.url = p.url.ResolveReference(&url.URL{Path: path})
+	return p
+}
+
+// open posts a GraphQL query, or sends a GET if there is none, and returns the
+// body of a 200.
+func (p peer) open(ctx context.Context, query string) (io.ReadCloser, error) {
+	method, body := http.MethodGet, []byte(nil)
+	if query != "" {
+		method = http.MethodPost
+		body, _ = json.Marshal(map[string]string{"query": query}) // strings always encode
+	}
+	request, err := http.NewRequestWithContext(ctx, method, p.url.String(), bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	if query != "" {
+		request.Header.Set("Content-Type", "application/json")
+	}
+	if p.token != "" {
+		request.Header.Set("Authorization", "Bearer "+p.token)
+	}
+	response, err := p.client.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	if response.StatusCode != http.StatusOK {
+		defer response.Body.Close()
+		start, _ := io.ReadAll(io.LimitReader(response.Body, 4*maxErrorBytes)) // the status says enough
+		return nil, &statusError{response.StatusCode, string(start)}
+	}
+	return response.Body, nil
+}
+
+// read puts a reply of less than limit bytes into buffer.
+func (p peer) read(ctx context.Context, query string, limit int64, buffer *bytes.Buffer) error {
+	body, err := p.open(ctx, query)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	buffer.Reset()
+	_, err = buffer.ReadFrom(&meter{body, limit})
+	return err
+}
+
+// describe turns an error into a short text that holds none of the peer's
+// secrets, which a URL may carry anywhere but in its host.
+func (p peer) describe(err error) string {
+	message := err.Error()
+	if wrapper, ok := errors.AsType[*url.Error](err); ok {
+		message = strings.Replace(message, wrapper.Error(), wrapper.Err.Error(), 1)
+	}
+	password, _ := p.url.User.Password()
+	for _, secret := range []string{p.token, password, p.url.RawQuery} {
+		if secret != "" {
+			message = strings.ReplaceAll(message, secret, "…")
+		}
+	}
+	const shortestKey = 16
+	for segment := range strings.SplitSeq(p.url.Path, "/") {
+		if len(segment) >= shortestKey {
+			message = strings.ReplaceAll(message, segment, "…")
+		}
+	}
+	return text.Clip(message, maxErrorBytes)
+}
+
+// meter fails with errTooLarge once left bytes are read.
+type meter struct {
+	reader io.Reader
+	left   int64
+}
+
+func (m *meter) Read(p []byte) (int, error) {
+	if m.left <= 0 {
+		return 0, errTooLarge
+	}
+	n, err := m.reader.Read(p[:min(int64(len(p)), m.left)])
+	m.left -= int64(n)
+	return n, err
+}
+
+// decodeAnswer reads a GraphQL reply, bare or in an indexer's envelope, into
+// data. With a queryError, data holds what came beside the errors. A value of
+// the wrong type is left zero, so that it spoils only its own row.
+func decodeAnswer[T any](body []byte, data *T) error {
+	type answer struct {
+		Data   *T
+		Errors firstError
+	}
+	inner := answer{Data: data}
+	outer := struct {
+		*answer
+		GraphQLResponse embedded
+	}{&inner, func(body []byte) error { return decodeLeniently(body, &inner) }}
+	if err := decodeLeniently(body, &outer); err != nil {
+		return fmt.Errorf("not a GraphQL reply: %w", err)
+	}
+	return inner.Errors.err()
+}
+
+// embedded is called with the content of a JSON string, which saves a copy.
+type embedded func([]byte) error
+
+func (e *embedded) UnmarshalText(content []byte) error {
+	if *e == nil { // a null under the same key came first
+		return errors.New("graphQLResponse is repeated")
+	}
+	return (*e)(content)
+}
+
+func decodeLeniently[T any](body []byte, into *T) error {
+	err := json.Unmarshal(body, into)
+	if _, mistyped := errors.AsType[*json.UnmarshalTypeError](err); mistyped {
+		return nil
+	}
+	return err
+}
+
+// digits is a number that may be sent as a string. Junk is kept as it came and
+// fails when parsed.
+type digits string
+
+func (d *digits) UnmarshalJSON(data []byte) error {
+	if string(data) != "null" {
+		*d = digits(bytes.Trim(data, `"`))
+	}
+	return nil
+}
+
+// uint parses a block number or a timestamp.
+func (d digits) uint() (uint64, bool) {
+	n, err := strconv.ParseUint(string(d), 10, 63)
+	return n, err == nil
+}

@@ -1,0 +1,243 @@
+package discovery
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/Masterminds/semver/v3"
+	"golang.org/x/sync/errgroup"
+
+	"graphgateway/graph"
+)
+
+const (
+	probeTimeout   = 60 * time.Second
+	requestTimeout = 10 * time.Second
+	// parallelRequests is how many batches of one kind an indexer gets at a time.
+	parallelRequests = 4
+	maxSmallReply    = 64 << 10
+	maxVersionBytes  = 64
+)
+
+// probe is one round of questions to one indexer. It shares nothing with other
+// indexers' probes, and fills its report without a lock.
+type probe struct {
+	opts     *Options
+	hosts    hostBlocklist
+	models   *modelTable
+	peer     peer
+	poiKeys  []poiKey // the proofs to ask for
+	answered func()   // called for each reply
+
+	report
+}
+
+// report is what a probe found. What it could not find keeps its last value.
+type report struct {
+	offer *offer
+	software
+	// refusal is why the indexer may not be used at all. It holds only if vetted.
+	refusal *graph.Exclusion
+	vetted  bool
+
+	progress []progress   // for each of offer.pairs; nil if not asked
+	costs    []*CostModel // likewise; nil if not answered
+	pois     map[poiKey]graph.Hash
+}
+
+// software holds an indexer's versions; nil if it has never told.
+type software struct{ service, graphNode *semver.Version }
+
+func (p *probe) run(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	if p.offer.own {
+		return p.readOwn(ctx)
+	}
+	if err := p.vet(ctx); err != nil || p.refusal != nil {
+		return err
+	}
+	var group errgroup.Group
+	group.Go(func() error { return p.readProgress(ctx) })
+	group.Go(func() error { p.readPOIs(ctx); return nil })
+	group.Go(func() error {
+		if err := p.readCosts(ctx); err != nil {
+			p.opts.Logger.Debug("kept an indexer's last prices", "indexer", p.offer.id, "error", p.peer.describe(err))
+		}
+		return nil
+	})
+	return group.Wait()
+}
+
+// vet checks the indexer's host and versions.
+func (p *probe) vet(ctx context.Context) error {
+	blocked, err := p.hosts.blocks(ctx, p.opts.Resolver, p.offer.url.Hostname())
+	if err != nil {
+		return fmt.Errorf("resolving its host: %w", err)
+	}
+	if blocked {
+		p.refusal, p.vetted = &graph.Exclusion{Reason: graph.ReasonBlocked, Detail: "bad host"}, true
+		return nil
+	}
+	if err := p.readVersions(ctx); err != nil {
+		return fmt.Errorf("/version: %w", err)
+	}
+	p.vetted = true
+	switch {
+	case below(p.service, p.opts.MinIndexerVersion):
+		p.refusal = &graph.Exclusion{Reason: graph.ReasonNotSupported, Detail: "indexer-service version below minimum"}
+	case below(p.graphNode, p.opts.MinGraphNodeVersion):
+		p.refusal = &graph.Exclusion{Reason: graph.ReasonNotSupported, Detail: "graph-node version below minimum"}
+	}
+	return nil
+}
+
+func below(version, minimum *semver.Version) bool {
+	return version != nil && minimum != nil && version.LessThan(minimum)
+}
+
+func (p *probe) readVersions(ctx context.Context) error {
+	type versioned struct{ Version string }
+	body, err := p.read(ctx, "version", "")
+	_, answered := errors.AsType[*statusError](err)
+	switch {
+	case answered && p.service != nil:
+		// The route is rate-limited by address, so replicas can exhaust it.
+	case err != nil:
+		return err
+	default:
+		var service versioned
+		if err := json.Unmarshal(body, &service); err != nil {
+			return err
+		}
+		version := parseVersion(service.Version)
+		if version == nil {
+			return errors.New("the reply has no semantic version")
+		}
+		p.service = version
+	}
+
+	var node struct{ Version versioned }
+	if body, err := p.read(ctx, "status", "{ version { version } }"); err == nil && decodeAnswer(body, &node) == nil {
+		p.graphNode = cmp.Or(parseVersion(node.Version.Version), p.graphNode)
+	}
+	return nil
+}
+
+func parseVersion(text string) *semver.Version {
+	if len(text) > maxVersionBytes {
+		return nil
+	}
+	version, _ := semver.NewVersion(text) // nil if it is none
+	return version
+}
+
+// read returns a small reply whole.
+func (p *probe) read(ctx context.Context, path, query string) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	var buffer bytes.Buffer
+	if err := p.peer.at(path).read(ctx, query, maxSmallReply, &buffer); err != nil {
+		return nil, err
+	}
+	p.answered()
+	return buffer.Bytes(), nil
+}
+
+// rowQuery is a query for a list, with the bounds on its reply.
+type rowQuery struct {
+	path, field, arguments, selection string
+
+	rowLimit int64
+	total    *meter // left is spent by the reply, so several can share it
+}
+
+func queryRows[T any](ctx context.Context, p *probe, q rowQuery, each func(*T)) error {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	body, err := p.peer.at(q.path).open(ctx, "{"+q.field+"("+q.arguments+"){"+q.selection+"}}")
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	q.total.reader = body
+	if err := readRows(q.total, q.field, q.rowLimit, each); err != nil {
+		return err
+	}
+	p.answered()
+	// Reading to the end lets the connection be used again.
+	_, _ = io.CopyN(io.Discard, body, maxErrorBytes)
+	return nil
+}
+
+// batch is a run of an offer's pairs, from start up to end.
+type batch struct{ start, end int }
+
+func batches(n, size int) iter.Seq[batch] {
+	return func(yield func(batch) bool) {
+		for start := 0; start < n; start += size {
+			if !yield(batch{start, min(start+size, n)}) {
+				return
+			}
+		}
+	}
+}
+
+// ids spells a batch as a GraphQL list, and maps each id to its position.
+func (p *probe) ids(b batch) (list string, positions map[string]int) {
+	names := make([]string, 0, b.end-b.start)
+	positions = make(map[string]int, b.end-b.start)
+	for i := b.start; i < b.end; i++ {
+		name := p.offer.pairs[i].deployment.String()
+		names, positions[name] = append(names, name), i
+	}
+	return `["` + strings.Join(names, `","`) + `"]`, positions
+}
+
+// inParallel asks for every batch, and fails only if all of them do.
+func inParallel(ctx context.Context, n, size int, ask func(batch) error) error {
+	var group errgroup.Group
+	var succeeded atomic.Bool
+	group.SetLimit(parallelRequests)
+	for b := range batches(n, size) {
+		group.Go(func() error {
+			err := ctx.Err()
+			if err == nil {
+				err = ask(b)
+			}
+			if err == nil {
+				succeeded.Store(true)
+			}
+			return err
+		})
+	}
+	if err := group.Wait(); !succeeded.Load() {
+		return err
+	}
+	return nil
+}
+
+// bisect halves a batch that graph-node refuses, since one bad row makes it
+// refuse them all. Each halving spends one of splits. It fails if no part is
+// answered.
+func bisect(b batch, splits *atomic.Int64, ask func(batch) error) error {
+	err := ask(b)
+	if _, refused := errors.AsType[queryError](err); !refused || b.end-b.start == 1 || splits.Add(-1) < 0 {
+		return err
+	}
+	middle := (b.start + b.end) / 2
+	left, right := bisect(batch{b.start, middle}, splits, ask), bisect(batch{middle, b.end}, splits, ask)
+	if left != nil && right != nil {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,152 @@
+package discovery
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// saveEvery is the number of intervals between saves of the topology.
+const saveEvery = 10
+
+// Service keeps the Snapshot current. Its methods are safe for concurrent use.
+type Service struct {
+	// Fixed at construction.
+	opts    Options
+	trusted *trustedSet
+	hosts   hostBlocklist
+	models  *modelTable
+	metrics *metrics
+	stirred chan struct{} // signals progress of first probes
+
+	started atomic.Bool
+	workers sync.WaitGroup
+	visible atomic.Pointer[Snapshot] // nil until ready, then current; stored under mu
+
+	// mu is never held across I/O or a callback.
+	mu         sync.Mutex
+	current    *Snapshot
+	members    map[graph.IndexerID]*member // one for each indexer of current
+	blocklist  blocklist
+	exclusions map[graph.Exclusion]*graph.Exclusion
+}
+
+// New checks the options. Nothing is read before Run.
+func New(opts Options) (*Service, error) {
+	if err := opts.validate(); err != nil {
+		return nil, err
+	}
+	s := &Service{
+		opts:       opts.withDefaults(),
+		hosts:      newHostBlocklist(opts.BlockedNetworks),
+		models:     newModelTable(),
+		stirred:    make(chan struct{}, 1),
+		current:    emptySnapshot(&catalog{}),
+		blocklist:  newBlocklist(opts.Blocklist),
+		exclusions: map[graph.Exclusion]*graph.Exclusion{},
+	}
+	s.trusted = newTrustedSet(&s.opts)
+	s.metrics = newMetrics(opts.Metrics, s.Snapshot)
+	return s, nil
+}
+
+// Snapshot returns the current picture, or nil until there is a topology and
+// the indexers that answer have been probed.
+func (s *Service) Snapshot() *Snapshot { return s.visible.Load() }
+
+// Run reads and probes until ctx ends, and returns nil once all its goroutines
+// have stopped. Failures of peers are logged and retried. It may be called once.
+func (s *Service) Run(ctx context.Context) error {
+	if s.started.Swap(true) {
+		return errors.New("discovery has already been run")
+	}
+	saved := s.restore(ctx)
+	first := firstRead{tried: make(chan struct{}), succeeded: make(chan struct{})}
+	if len(s.opts.TrustedIndexers) > 0 {
+		s.workers.Go(func() { s.followNetwork(ctx, first) })
+	} else {
+		close(first.tried)
+	}
+	s.becomeReady(ctx, saved, first)
+	<-ctx.Done()
+	s.workers.Wait()
+	return nil
+}
+
+// restore installs the own indexers, and the saved topology if there is one.
+func (s *Service) restore(ctx context.Context) (saved bool) {
+	t := &topology{}
+	if s.opts.DataDir != "" && len(s.opts.TrustedIndexers) > 0 {
+		switch loaded, err := loadTopology(s.opts.DataDir, s.opts.NetworkName); {
+		case err == nil:
+			t, saved = loaded, true
+			s.opts.Logger.Info("starting from the saved topology", "block", t.Block.Number, "age", time.Since(t.Block.Time).Round(time.Second))
+		case !errors.Is(err, fs.ErrNotExist):
+			s.opts.Logger.Warn("ignoring the saved topology", "error", err)
+		}
+	}
+	s.install(ctx, t)
+	return saved
+}
+
+// firstRead's channels close when a read of the network subgraph has first
+// ended, and first been installed.
+type firstRead struct{ tried, succeeded chan struct{} }
+
+func (s *Service) followNetwork(ctx context.Context, first firstRead) {
+	tried, succeeded := sync.OnceFunc(func() { close(first.tried) }), sync.OnceFunc(func() { close(first.succeeded) })
+	var savedAt time.Time
+	for failures := 0; ; {
+		started, pause := time.Now(), s.opts.Interval
+		t, err := s.trusted.readAll(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		if err != nil {
+			failures++
+			pause = min(retryPause(pause, failures), pause)
+			s.opts.Logger.Error("could not read the network subgraph", "error", err)
+		} else {
+			failures = 0
+			s.install(ctx, t)
+			s.opts.Logger.Debug("read the network subgraph", "block", t.Block.Number,
+				"subgraphs", len(t.Subgraphs), "deployments", len(t.Deployments), "indexers", len(t.Indexers))
+		}
+		s.metrics.reads.observe(started, err)
+		if err == nil {
+			succeeded()
+		}
+		tried()
+		if err == nil && time.Since(savedAt) >= saveEvery*s.opts.Interval {
+			savedAt = time.Now()
+			s.save(t)
+		}
+		if !sleep(ctx, pause) {
+			return
+		}
+	}
+}
+
+func (s *Service) save(t *topology) {
+	if s.opts.DataDir == "" {
+		return
+	}
+	if err := saveTopology(s.opts.DataDir, s.opts.NetworkName, t); err != nil {
+		s.opts.Logger.Warn("could not save the topology: a restart will need a trusted indexer", "error", err)
+	}
+}
+
+// sleep reports false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

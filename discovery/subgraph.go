@@ -1,0 +1,317 @@
+package discovery
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+	"time"
+
+	"graphgateway/graph"
+	"graphgateway/internal/text"
+)
+
+const (
+	pageSize        = 500
+	versionPageSize = 100
+	maxPageBytes    = 64 << 20
+	pageTimeout     = 20 * time.Second
+	// maxPages ends a read that would go on for ever. The real network takes 60.
+	maxPages = 10_000
+)
+
+// The queries of the network subgraph. $block is replaced by a block constraint.
+// Allocations are read as a list of their own, since a nested list is cut off.
+const (
+	metaField        = `_meta(block: $block) { block { number hash timestamp } }`
+	deploymentFields = `subgraphDeployment { ipfsHash manifest { network startBlock } }`
+	subgraphsField   = `subgraphs(block: $block, first: %d, orderBy: id, orderDirection: asc,
+		where: {%s, entityVersion: 2, versionCount_gte: 1, active: true}) {
+		id versions(first: %d, orderBy: version, orderDirection: desc%s) { version ` + deploymentFields + ` } }`
+	allocationsField = `allocations(block: $block, first: %d, orderBy: id, orderDirection: asc,
+		where: {id_gt: %q, status: Active%s}) {
+		id allocatedTokens indexer { id url stakedTokens } ` + deploymentFields + ` }`
+)
+
+var errNoSubgraphs = errors.New("the answer has no subgraphs")
+
+type networkPage struct {
+	Meta        metaRow `json:"_meta"`
+	Subgraphs   []subgraphRow
+	Allocations []allocationRow
+}
+
+type metaRow struct {
+	Block struct {
+		Number, Timestamp digits
+		Hash              string
+	}
+	HasIndexingErrors bool
+}
+
+type subgraphRow struct {
+	ID       string
+	Versions []versionRow
+}
+
+type versionRow struct {
+	Version            digits
+	SubgraphDeployment deploymentRow
+}
+
+type deploymentRow struct {
+	IpfsHash string
+	Manifest struct {
+		Network    string
+		StartBlock digits
+	}
+}
+
+type allocationRow struct {
+	ID                 string
+	AllocatedTokens    digits
+	Indexer            struct{ ID, URL, StakedTokens string }
+	SubgraphDeployment deploymentRow
+}
+
+// reading is one pass over the network subgraph, pinned to its first page's block.
+type reading struct {
+	source   peer
+	minBlock uint64
+	maxLag   time.Duration
+
+	topology    topology
+	pages       int
+	skipped     int // rows that made no sense
+	buffer      bytes.Buffer
+	page        networkPage
+	deployments map[graph.DeploymentID]uint32
+	indexers    map[graph.IndexerID]int
+	networks    map[string]string
+}
+
+func newReading(source peer, minBlock uint64, maxLag time.Duration) *reading {
+	return &reading{
+		source: source, minBlock: minBlock, maxLag: maxLag,
+		deployments: map[graph.DeploymentID]uint32{}, indexers: map[graph.IndexerID]int{}, networks: map[string]string{},
+	}
+}
+
+// query asks for one root field. The page is valid until the next call.
+func (r *reading) query(ctx context.Context, field string) (*networkPage, error) {
+	if r.pages++; r.pages > maxPages {
+		return nil, fmt.Errorf("more than %d pages", maxPages)
+	}
+	block := fmt.Sprintf("{number_gte: %d}", r.minBlock)
+	if r.pages > 1 {
+		block = fmt.Sprintf("{hash: %q}", r.topology.Block.Hash)
+	}
+	ctx, cancel := context.WithTimeout(ctx, pageTimeout)
+	defer cancel()
+	query := strings.Replace("{ "+metaField+" "+field+" }", "$block", block, 2)
+	if err := r.source.read(ctx, query, maxPageBytes, &r.buffer); err != nil {
+		return nil, err
+	}
+	// The decoder reuses the rows, and leaves in them what a null does not replace.
+	clear(r.page.Subgraphs[:cap(r.page.Subgraphs)])
+	clear(r.page.Allocations[:cap(r.page.Allocations)])
+	r.page = networkPage{Subgraphs: r.page.Subgraphs[:0], Allocations: r.page.Allocations[:0]}
+	if err := decodeAnswer(r.buffer.Bytes(), &r.page); err != nil {
+		return nil, err
+	}
+	return &r.page, r.pin(r.page.Meta)
+}
+
+// pin accepts the first page's block if it is recent, and holds the rest to it.
+func (r *reading) pin(meta metaRow) error {
+	number, hasNumber := meta.Block.Number.uint()
+	hash, err := graph.ParseHash(meta.Block.Hash)
+	if !hasNumber || err != nil {
+		return errors.New("the reply names no block: is this the network subgraph's endpoint?")
+	}
+	if r.pages > 1 {
+		if hash != r.topology.Block.Hash {
+			return fmt.Errorf("a page is from block %d, not from the pinned %d", number, r.topology.Block.Number)
+		}
+		return nil
+	}
+	seconds, ok := meta.Block.Timestamp.uint()
+	if !ok {
+		return fmt.Errorf("block %d has no timestamp", number)
+	}
+	if number < r.minBlock {
+		return fmt.Errorf("block %d is older than the last one read, %d", number, r.minBlock)
+	}
+	r.topology.Block = graph.Block{Number: number, Hash: hash, Time: time.Unix(int64(seconds), 0).UTC()}
+	if lag := time.Since(r.topology.Block.Time); lag > r.maxLag {
+		return fmt.Errorf("block %d is %v old, over the limit of %v", number, lag.Round(time.Second), r.maxLag)
+	}
+	return nil
+}
+
+// everything reads the whole topology.
+func (r *reading) everything(ctx context.Context) error {
+	if err := r.subgraphs(ctx); err != nil {
+		return err
+	}
+	if len(r.topology.Subgraphs) == 0 {
+		return errNoSubgraphs
+	}
+	return r.allocations(ctx, "")
+}
+
+func subgraphsAfter(id string, limit int) string {
+	return fmt.Sprintf(subgraphsField, limit, fmt.Sprintf("id_gt: %q", id), versionPageSize, "")
+}
+
+func (r *reading) subgraphs(ctx context.Context) error {
+	for last, more := "", true; more; {
+		page, err := r.query(ctx, subgraphsAfter(last, pageSize))
+		if err != nil {
+			return err
+		}
+		if more = len(page.Subgraphs) >= pageSize; more {
+			if last, err = advance(last, page.Subgraphs[len(page.Subgraphs)-1].ID); err != nil {
+				return err
+			}
+		}
+		cutOff := map[int]subgraphRow{}
+		for _, row := range page.Subgraphs {
+			id, err := graph.ParseSubgraphID(row.ID)
+			if err != nil {
+				r.skipped++
+				continue
+			}
+			if len(row.Versions) >= versionPageSize {
+				cutOff[len(r.topology.Subgraphs)] = row
+			}
+			r.topology.Subgraphs = append(r.topology.Subgraphs, lineage{id, r.appendVersions(nil, row.Versions)})
+		}
+		for i, row := range cutOff {
+			if err := r.olderVersions(ctx, &r.topology.Subgraphs[i], row); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// olderVersions reads on from a subgraph's full page of versions.
+func (r *reading) olderVersions(ctx context.Context, into *lineage, row subgraphRow) error {
+	for len(row.Versions) >= versionPageSize {
+		oldest, ok := row.Versions[len(row.Versions)-1].Version.uint()
+		if !ok {
+			r.skipped++
+			return nil
+		}
+		older := fmt.Sprintf(", where: {version_lt: %d}", oldest)
+		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", row.ID), versionPageSize, older))
+		if err != nil {
+			return err
+		}
+		if len(page.Subgraphs) != 1 {
+			return fmt.Errorf("subgraph %v is missing from the pinned block", into.ID)
+		}
+		row = page.Subgraphs[0]
+		into.Versions = r.appendVersions(into.Versions, row.Versions)
+	}
+	return nil
+}
+
+func (r *reading) appendVersions(versions []uint32, rows []versionRow) []uint32 {
+	for _, row := range rows {
+		if position := r.deployment(row.SubgraphDeployment); position != noDeployment {
+			versions = append(versions, position)
+		}
+	}
+	return versions
+}
+
+// allocationsOf reads one indexer's active allocations.
+func (r *reading) allocationsOf(ctx context.Context, indexer graph.IndexerID) error {
+	return r.allocations(ctx, fmt.Sprintf(", indexer: %q", indexer))
+}
+
+func (r *reading) allocations(ctx context.Context, filter string) error {
+	for last := ""; ; {
+		page, err := r.query(ctx, fmt.Sprintf(allocationsField, pageSize, last, filter))
+		if err != nil {
+			return err
+		}
+		for i := range page.Allocations {
+			r.addAllocation(&page.Allocations[i])
+		}
+		if len(page.Allocations) < pageSize {
+			return nil
+		}
+		if last, err = advance(last, page.Allocations[len(page.Allocations)-1].ID); err != nil {
+			return err
+		}
+	}
+}
+
+// advance cannot ask for a greater id: the order is the database's collation.
+func advance(last, next string) (string, error) {
+	if next == last || next == "" {
+		return "", errors.New("paging does not advance")
+	}
+	return next, nil
+}
+
+func (r *reading) addAllocation(row *allocationRow) {
+	id, idErr := graph.ParseAddress(row.ID)
+	indexer, indexerErr := graph.ParseIndexerID(row.Indexer.ID)
+	if idErr != nil || indexerErr != nil {
+		r.skipped++
+		return
+	}
+	at, known := r.indexers[indexer]
+	if !known {
+		at = len(r.topology.Indexers)
+		r.indexers[indexer] = at
+		entry := registration{ID: indexer, Stake: row.Indexer.StakedTokens}
+		if len(row.Indexer.URL) <= maxURLBytes {
+			entry.URL = strings.TrimSpace(row.Indexer.URL)
+		}
+		r.topology.Indexers = append(r.topology.Indexers, entry)
+	}
+	tokens, _ := graph.ParseWei(string(row.AllocatedTokens)) // an unreadable size ranks last
+	high, low, fits := tokens.Uint128()
+	if !fits {
+		high = math.MaxUint64
+	}
+	entry := &r.topology.Indexers[at]
+	entry.Allocations = append(entry.Allocations,
+		allocation{graph.AllocationID(id), r.deployment(row.SubgraphDeployment), [2]uint64{high, low}})
+}
+
+// deployment returns a deployment's position, or noDeployment if it is not valid.
+func (r *reading) deployment(row deploymentRow) uint32 {
+	if row.Manifest.Network == "" {
+		return noDeployment
+	}
+	id, err := graph.ParseDeploymentID(row.IpfsHash)
+	start, ok := row.Manifest.StartBlock.uint()
+	if err != nil || !ok && row.Manifest.StartBlock != "" {
+		r.skipped++
+		return noDeployment
+	}
+	position, known := r.deployments[id]
+	if !known {
+		position = uint32(len(r.topology.Deployments))
+		r.deployments[id] = position
+		r.topology.Deployments = append(r.topology.Deployments, manifest{id, r.network(row.Manifest.Network), start})
+	}
+	return position
+}
+
+// network interns a chain's name, which anyone who publishes a subgraph can write.
+func (r *reading) network(name string) string {
+	const maxNameBytes = 64
+	if _, known := r.networks[name]; !known {
+		r.networks[name] = text.Clip(name, maxNameBytes)
+	}
+	return r.networks[name]
+}
