@@ -45,8 +45,8 @@ func readBlockedNetworks(v value) []netip.Prefix {
 var (
 	// nearlyAddress matches a cell that was meant as an address, but no date or time.
 	nearlyAddress = regexp.MustCompile(`(?i)(^|[^\d.])\d{1,3}\.\d{1,3}\.\d{1,3}(\D|$)|\.\d+/\d*$|^[0-9a-f:]*::|([0-9a-f]{1,4}:){3}`)
-	// hostLike matches a first cell that is not just words, as a heading's is.
-	hostLike = regexp.MustCompile(`\w\.\w|^\d`)
+	// hostLike matches a first cell that is a host name or a number, and so no heading.
+	hostLike = regexp.MustCompile(`^(\S*\w\.\w|\d)\S*$`)
 )
 
 // parseAddressList takes the first address or network on each row. Rows are split

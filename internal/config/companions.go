@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net/url"
 	"time"
 
@@ -125,9 +124,7 @@ func readEscrow(v value, network *Network) *Escrow {
 		e.AuthorizeSigners = o.guard("authorize_signers", "signers are authorized on chain").boolean(true)
 		e.UpdateInterval = o.get("update_interval_seconds").seconds(time.Minute)
 		e.PortMetrics = o.get("port_metrics").port(9090)
-		if millis := o.get("aggregated_cutoff_timestamp").whole(0, 0, math.MaxInt64); millis > 0 {
-			e.AggregatedCutoff = time.UnixMilli(int64(millis)).UTC()
-		}
+		e.AggregatedCutoff = o.get("aggregated_cutoff_timestamp").unixMillis()
 	})
 	return &e
 }

@@ -239,9 +239,9 @@ func (o *object) warnUnknown(m member) string {
 }
 
 // nearest finds the known key within a few typing errors of unknown, else an
-// unused one that contains it or is contained in it.
+// unused one that resembles it.
 func (o *object) nearest(unknown string) string {
-	const maxTypos, minOverlap, maxKeyBytes = 3, 4, 100
+	const maxTypos, maxKeyBytes = 3, 100
 	if len(unknown) > maxKeyBytes {
 		return ""
 	}
@@ -257,13 +257,25 @@ func (o *object) nearest(unknown string) string {
 		return best
 	}
 	for _, key := range o.known {
-		stem := strings.TrimSuffix(fold(key), "s")
-		overlaps := strings.Contains(typed, stem) || strings.Contains(stem, typed)
-		if overlaps && min(len(typed), len(stem)) >= minOverlap && !o.lookup(key).present() {
+		if resemble(typed, fold(key)) && !o.lookup(key).present() {
 			return key
 		}
 	}
 	return ""
+}
+
+// resemble reports whether two names have the same letters in another order, or
+// one is a good part of the other, plurals aside.
+func resemble(a, b string) bool {
+	if slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b)))) {
+		return true
+	}
+	const minPart = 4
+	if len(a) > len(b) {
+		a, b = b, a
+	}
+	part := strings.TrimSuffix(a, "s")
+	return len(part) >= max(minPart, len(b)/3) && strings.Contains(b, part)
 }
 
 // fold drops case and punctuation: portApi, port-api and PORT_API are alike.

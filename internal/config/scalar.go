@@ -172,6 +172,20 @@ func (v value) seconds(fallback time.Duration) time.Duration {
 	return time.Duration(millis.Int64()) * time.Millisecond
 }
 
+// unixMillis reads an instant, which is zero if absent or 0.
+func (v value) unixMillis() time.Time {
+	// From 1973 to 5138: today's time in any other unit falls outside.
+	const earliest, latest = 1e11, 1e14
+	millis := v.whole(0, 0, math.MaxUint64)
+	if millis == 0 {
+		return time.Time{}
+	}
+	if millis < earliest || millis > latest {
+		v.fail("want Unix time in milliseconds, which has 13 digits")
+	}
+	return time.UnixMilli(int64(millis)).UTC()
+}
+
 func (v value) grt(fallback graph.Wei) graph.Wei {
 	wei, exact := v.units(1e18)
 	switch {
