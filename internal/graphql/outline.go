@@ -1,6 +1,9 @@
 package graphql
 
-import "strings"
+import (
+	"bytes"
+	"strings"
+)
 
 // outline is a query text made safe for a recursive parser.
 type outline struct {
@@ -19,6 +22,7 @@ const blockQuote = `"""`
 // leaves every other fault for the parser to name.
 func newOutline(query string, maxDepth int) (outline, error) {
 	var ends []int
+	definitionStart := 0
 	out := []byte(query)
 	for i, depth := 0, 0; i < len(query); {
 		next := i + 1
@@ -29,7 +33,8 @@ func newOutline(query string, maxDepth int) (outline, error) {
 			}
 		case c == '}', c == ']', c == ')':
 			if depth = max(depth-1, 0); depth == 0 && c == '}' {
-				ends = append(ends, next)
+				blankFragmentNamedOn(out[definitionStart:next])
+				ends, definitionStart = append(ends, next), next
 			}
 		case c == '#':
 			next = len(query)
@@ -38,7 +43,7 @@ func newOutline(query string, maxDepth int) (outline, error) {
 			}
 			blank(out[i:next])
 		case c == '"' && strings.HasPrefix(query[i:], blockQuote):
-			next = blankBlockString(out, query, i+len(blockQuote))
+			next = blankBlockString(out, query, i)
 		case c == '"':
 			next = blankString(out, next)
 		case c == byteOrderMark[0] && strings.HasPrefix(query[i:], byteOrderMark):
@@ -82,17 +87,34 @@ func blankString(text []byte, i int) int {
 	return i
 }
 
-// blankBlockString is blankString for """…""", whose only escape is \""".
+// blankBlockString turns the """…""" at start, whose only escape is \""", into
+// an empty string, and returns the offset past it.
 func blankBlockString(out []byte, query string, start int) int {
-	for i := start; ; i += len(blockQuote) {
-		n := strings.Index(query[i:], blockQuote)
+	for end := start + len(blockQuote); ; {
+		n := strings.Index(query[end:], blockQuote)
 		if n < 0 {
-			blank(out[start:])
 			return len(query)
 		}
-		if i += n; query[i-1] != '\\' {
-			blank(out[start:i])
-			return i + len(blockQuote)
+		closed := query[end+n-1] != '\\'
+		if end += n + len(blockQuote); closed {
+			blank(out[start:end])
+			copy(out[start:], ` ""`)
+			return end
 		}
 	}
+}
+
+// blankFragmentNamedOn drops `fragment on on T {…}`, which gqlparser refuses.
+// graph-node takes it, though nothing can spread it.
+func blankFragmentNamedOn(definition []byte) {
+	const ignored = " ,\t\r\n"
+	rest := definition
+	for _, word := range []string{"fragment", "on", "on"} {
+		after, found := bytes.CutPrefix(bytes.TrimLeft(rest, ignored), []byte(word))
+		if !found || strings.IndexByte(ignored, after[0]) < 0 { // the closing brace is still to come
+			return
+		}
+		rest = after
+	}
+	blank(definition)
 }

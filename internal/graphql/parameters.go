@@ -147,7 +147,7 @@ func buildBody(query, variables []byte) []byte {
 	return slices.Concat([]byte(`{"query":`), query, []byte(`,"variables":`), variables, []byte(`}`))
 }
 
-// quote spells s as JSON.stringify does, so that a client can repeat it.
+// quote returns s as a JSON string.
 func quote(s string) []byte {
 	var out bytes.Buffer
 	encoder := json.NewEncoder(&out)

@@ -87,7 +87,7 @@ func refusal(request *Request, response *http.Response) *Failure {
 	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit:
 		f.QueryFault = true
 	case request.Own:
-		f.QueryFault = status == http.StatusBadRequest // graph-node's status for a syntax error
+		f.QueryFault = status == http.StatusBadRequest // graph-node could not read the request
 	case status == http.StatusPaymentRequired:
 		f.Reason = graph.ReasonPaymentRefused
 	case status == http.StatusBadRequest:

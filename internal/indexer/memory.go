@@ -6,8 +6,9 @@ import (
 )
 
 // Replies are small, medium or large by the size of their buffer. Each class is
-// bounded apart, so that larger replies cannot crowd out smaller ones. Decoding
-// a reply takes a second buffer of the same size.
+// bounded apart and may use a larger class's memory but never a smaller one's,
+// so larger replies cannot crowd out smaller ones. A reply counts until it is
+// released. Decoding it takes a second buffer of the same size.
 const (
 	minBufferBytes = 4 << 10
 	// smallBytes is about what the reply's connection costs anyway. Small
@@ -18,7 +19,7 @@ const (
 
 	mediumTotal   = 256 << 20
 	mediumDivisor = 4
-	largeReplies  = 4 // of the greatest size allowed, in all
+	largeReplies  = 6 // of the greatest size, so that one hoarder leaves room for such a reply
 	minLargeTotal = 256 << 20
 
 	poolCount = 10 // the powers of two from minBufferBytes to mediumBytes
@@ -62,15 +63,35 @@ func (m *memory) borrow(host string, size int) *buffer {
 	if size <= smallBytes {
 		return m.get(size)
 	}
-	account := &m.large
 	if size <= mediumBytes {
-		account, size = &m.medium, minBufferBytes<<poolIndex(size)
+		size = minBufferBytes << poolIndex(size)
 	}
-	if !account.take(host, int64(size)) {
+	var account *ledger
+	switch {
+	case size <= mediumBytes && m.medium.take(host, int64(size)):
+		account = &m.medium
+	case m.large.take(host, int64(size)):
+		account = &m.large
+	default:
 		return nil
 	}
 	b := m.get(size)
 	b.ledger, b.host = account, host
+	return b
+}
+
+// grow trades a full buffer for a larger one, or for nil. The contents will
+// not need more than ceiling bytes.
+func (m *memory) grow(host string, full *buffer, ceiling int) *buffer {
+	defer m.put(full)
+	size := max(2*len(full.bytes), smallBytes)
+	if size+1 >= ceiling {
+		size = max(ceiling, len(full.bytes)+1)
+	}
+	b := m.borrow(host, size)
+	if b != nil {
+		b.bytes = append(b.bytes, full.bytes...)
+	}
 	return b
 }
 

@@ -155,7 +155,7 @@ func (r *Reply) checkAttestation(raw []byte, response graph.Hash) (*graph.Attest
 }
 
 // unattested explains an answer that has no attestation and no error that we
-// know to prevent one. graph-node's syntax and validation errors end here.
+// know to prevent one. graph-node's validation errors end here.
 func unattested(answer *Answer) *Failure {
 	if len(answer.Errors) > 0 {
 		f := fail(graph.ReasonNoAttestation, "no attestation: "+strings.Join(answer.Errors, "; "))

@@ -99,7 +99,12 @@ func (c *Client) read(ctx context.Context, host string, response *http.Response)
 		return nil, tooLarge(c.maxResponseBytes)
 	}
 	// One byte to spare lets the last read see the end without growing.
-	b := c.memory.borrow(host, int(response.ContentLength)+1)
+	size, ceiling := minBufferBytes, c.maxResponseBytes+1
+	if response.ContentLength >= 0 {
+		ceiling = int(response.ContentLength) + 1
+		size = min(ceiling, mediumBytes) // a mere claim earns no large buffer
+	}
+	b := c.memory.borrow(host, size)
 	for b != nil {
 		n, err := response.Body.Read(b.bytes[len(b.bytes):cap(b.bytes)])
 		b.bytes = b.bytes[:len(b.bytes)+n]
@@ -113,22 +118,8 @@ func (c *Client) read(ctx context.Context, host string, response *http.Response)
 			c.memory.put(b)
 			return nil, networkFailure(ctx, err, true)
 		case len(b.bytes) == cap(b.bytes):
-			b = c.grow(host, b)
+			b = c.memory.grow(host, b, ceiling)
 		}
 	}
 	return nil, outOfMemory()
-}
-
-// grow trades a full buffer for a larger one, or for nil.
-func (c *Client) grow(host string, full *buffer) *buffer {
-	defer c.memory.put(full)
-	size := max(2*len(full.bytes), smallBytes)
-	if size >= c.maxResponseBytes {
-		size = c.maxResponseBytes + 1
-	}
-	b := c.memory.borrow(host, size)
-	if b != nil {
-		b.bytes = append(b.bytes, full.bytes...)
-	}
-	return b
 }
