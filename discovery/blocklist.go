@@ -103,7 +103,7 @@ func (s *Service) SetBlockRule(key string, rule *graph.BlockRule) {
 			d.setIndexing(id, &x)
 			if rule != nil && rule.PublicPOI != nil && rule.Deployment == id && !m.offer.own {
 				if _, known := m.pois[poiKey{id, rule.Block}]; !known {
-					m.prod()
+					m.bell.ring()
 				}
 			}
 		}

@@ -34,7 +34,7 @@ func (s *Service) install(ctx context.Context, t *topology) {
 		}
 		s.members[o.id] = m
 		if s.draw(d, m, &report{}, now) {
-			m.prod()
+			m.bell.ring()
 		}
 	}
 	for _, m := range former {
@@ -138,7 +138,7 @@ func reasonOf(e *graph.Exclusion) graph.Reason {
 func (m *member) indexer(old *Indexer, now time.Time) *Indexer {
 	o := m.offer
 	indexer := &Indexer{
-		ID: o.id, URL: o.url, Stake: o.stake, Own: o.own, Name: o.name, offer: o,
+		ID: o.id, URL: o.url, Stake: o.stake, Own: o.own, Name: o.name, offer: o, bell: m.bell,
 		Version: versionText(m.service), GraphNodeVersion: versionText(m.graphNode),
 		Excluded: m.exclusion(), Since: now, ProbedAt: m.probedAt, ProbeError: m.failure,
 	}

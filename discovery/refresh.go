@@ -2,6 +2,7 @@ package discovery
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -24,44 +25,105 @@ type refresh struct {
 }
 
 // Refresh has an indexer probed now; with topologyToo its allocations are read
-// again as well. It never waits for the network. Calls are coalesced, and after
-// three in a row an indexer gets one every 5 s. The channel closes once a
-// refresh that began after the call is published or has failed, and at once for
-// an unknown indexer.
+// again as well. It never blocks. Calls are coalesced, and after three in a row
+// an indexer gets one every 5 s. The channel closes once a refresh that began
+// after the call is published or has failed, and at once for an indexer that is
+// not in the Snapshot.
 func (s *Service) Refresh(indexer graph.IndexerID, topologyToo bool) <-chan struct{} {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	m := s.members[indexer]
-	if m == nil || m.retired {
-		done := make(chan struct{})
-		close(done)
-		return done
-	}
-	if m.pending == nil {
-		m.pending = &refresh{done: make(chan struct{}), turn: m.refreshes.Reserve()}
-		if wait := m.pending.turn.Delay(); wait == 0 {
-			m.prod()
-		} else {
-			m.pending.timer = time.AfterFunc(wait, func() {
-				s.mu.Lock()
-				defer s.mu.Unlock()
-				m.prod()
-			})
+	if snapshot := s.Snapshot(); snapshot != nil {
+		if known := snapshot.Indexer(indexer); known != nil {
+			return known.bell.request(topologyToo && !known.Own)
 		}
 	}
-	m.pending.topology = m.pending.topology || topologyToo && !m.offer.own
-	return m.pending.done
+	return closedChannel()
 }
 
-// takeRefresh returns the pending refresh, or nil. One that is served before
-// its turn, by a probe that was due anyway, gives the turn back.
-func (m *member) takeRefresh() *refresh {
-	request := m.pending
-	m.pending = nil
+func closedChannel() <-chan struct{} {
+	done := make(chan struct{})
+	close(done)
+	return done
+}
+
+// doorbell calls on the goroutine that probes one indexer. It has its own lock,
+// so that a query never waits for a topology to be installed.
+type doorbell struct {
+	wake    chan struct{}
+	limiter *rate.Limiter
+
+	mu           sync.Mutex
+	interrupt    context.CancelFunc // ends the last visit, if it was routine
+	pending      *refresh
+	disconnected bool
+}
+
+func newDoorbell() *doorbell {
+	return &doorbell{wake: make(chan struct{}, 1), limiter: rate.NewLimiter(rate.Every(refreshEvery), refreshBurst)}
+}
+
+// ring has the indexer probed now, whatever the rate limit.
+func (b *doorbell) ring() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.ringLocked()
+}
+
+// Only a routine probe makes way, so ringing cannot keep probes from finishing.
+func (b *doorbell) ringLocked() {
+	signal(b.wake)
+	if b.interrupt != nil {
+		b.interrupt()
+	}
+}
+
+func (b *doorbell) request(topology bool) <-chan struct{} {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.disconnected {
+		return closedChannel()
+	}
+	if b.pending == nil {
+		b.pending = &refresh{done: make(chan struct{}), turn: b.limiter.Reserve()}
+		if wait := b.pending.turn.Delay(); wait > 0 {
+			b.pending.timer = time.AfterFunc(wait, b.ring)
+		} else {
+			b.ringLocked()
+		}
+	}
+	b.pending.topology = b.pending.topology || topology
+	return b.pending.done
+}
+
+// answer begins a visit, and returns the refresh that it is to serve, or nil.
+func (b *doorbell) answer(routine bool, interrupt context.CancelFunc) *refresh {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	request := b.take()
+	b.interrupt = nil
+	select {
+	case <-b.wake:
+	default:
+		if routine && request == nil {
+			b.interrupt = interrupt
+		}
+	}
+	return request
+}
+
+// take gives the turn back if a probe that was due anyway came before it.
+func (b *doorbell) take() *refresh {
+	request := b.pending
+	b.pending = nil
 	if request != nil && request.timer != nil && request.timer.Stop() {
 		request.turn.Cancel()
 	}
 	return request
+}
+
+func (b *doorbell) disconnect() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.disconnected = true
+	b.take().finish()
 }
 
 func (r *refresh) finish() {

@@ -28,7 +28,7 @@ type Service struct {
 	workers sync.WaitGroup
 	visible atomic.Pointer[Snapshot] // nil until ready, then current; stored under mu
 
-	// mu is never held across I/O or a callback.
+	// mu is never held across a request or OnHead. It comes before a doorbell's.
 	mu         sync.Mutex
 	current    *Snapshot
 	members    map[graph.IndexerID]*member // one for each indexer of current

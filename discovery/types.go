@@ -67,6 +67,7 @@ type Indexer struct {
 	ProbeError string
 
 	offer *offer
+	bell  *doorbell
 }
 
 // Token returns the bearer token of an own indexer, or "".

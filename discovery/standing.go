@@ -1,0 +1,131 @@
+package discovery
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// standing is what probes of the indexer's present URL have shown.
+type standing struct {
+	software
+	refusal *graph.Exclusion
+	pois    map[poiKey]knownPOI
+
+	tried        bool
+	probedAt     time.Time // of the last success
+	failure      string
+	failures     int // in a row
+	failingSince time.Time
+	offline      bool
+}
+
+// probe questions an indexer and publishes what it says.
+func (s *Service) probe(ctx context.Context, m *member) {
+	p, snapshot := s.prepare(m)
+	if p == nil {
+		return
+	}
+	started := time.Now()
+	err := p.run(ctx)
+	if ctx.Err() != nil {
+		return
+	}
+	s.metrics.probes.observe(started, err)
+	if err == nil {
+		s.reportHeads(&p.report, snapshot)
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if m.retired || !sameURL(m.offer, p.offer) {
+		return
+	}
+	was := reasonOf(m.exclusion())
+	m.record(p, err, time.Now())
+	s.redraw(m, &p.report)
+	s.logChange(m, was)
+	p.answered()
+}
+
+// prepare returns nil if the indexer cannot be probed.
+func (s *Service) prepare(m *member) (*probe, *Snapshot) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if m.offer.url == nil {
+		return nil, nil
+	}
+	p := &probe{
+		opts: &s.opts, hosts: s.hosts, models: s.models, answered: func() {},
+		peer:    peer{s.opts.IndexerClient, m.offer.url, m.offer.token},
+		poiKeys: s.blocklist.duePOIs(m, time.Now()),
+		report:  report{offer: m.offer, software: m.software},
+	}
+	if m.offer.own {
+		p.peer.client = s.opts.TrustedClient
+	}
+	if !m.tried {
+		p.answered = func() { signal(s.stirred) }
+	}
+	return p, s.current
+}
+
+func (s *Service) reportHeads(r *report, snapshot *Snapshot) {
+	if s.opts.OnHead == nil {
+		return
+	}
+	highest := map[string]progress{}
+	for i, found := range r.progress {
+		if d := snapshot.Deployment(r.offer.pairs[i].deployment); d != nil && found.head > highest[d.Chain].head {
+			highest[d.Chain] = found
+		}
+	}
+	for _, chain := range slices.Sorted(maps.Keys(highest)) {
+		s.opts.OnHead(r.offer.id, chain, highest[chain].head, highest[chain].at)
+	}
+}
+
+// record updates the standing. An indexer that has answered before stays usable
+// through an interval and a half of failed probes.
+func (m *member) record(p *probe, err error, now time.Time) {
+	m.tried, m.software = true, p.software
+	if p.vetted {
+		m.refusal = p.refusal
+	}
+	for key, hash := range p.pois {
+		if m.pois == nil {
+			m.pois = map[poiKey]knownPOI{}
+		}
+		m.pois[key] = knownPOI{hash, now}
+	}
+	if err == nil {
+		m.probedAt, m.failure, m.failures, m.offline = now, "", 0, false
+		return
+	}
+	if m.failures++; m.failures == 1 {
+		m.failingSince = now
+	}
+	m.failure = p.peer.describe(err)
+	m.offline = m.probedAt.IsZero() || now.Sub(m.failingSince) >= p.opts.Interval*3/2
+}
+
+func (s *Service) logChange(m *member, was graph.Reason) {
+	excluded := m.exclusion()
+	if reasonOf(excluded) == was || excluded == nil && was == graph.ReasonInitializing {
+		return
+	}
+	logger, level := s.opts.Logger.With("indexer", m.offer.id), slog.LevelInfo
+	if m.offer.own {
+		logger, level = logger.With("name", m.offer.name), slog.LevelWarn
+	}
+	if excluded == nil {
+		logger.Info("indexer readmitted")
+		return
+	}
+	logger.Log(context.Background(), level, "indexer excluded", "reason", excluded.Reason, "detail", cmp.Or(m.failure, excluded.Detail))
+}
