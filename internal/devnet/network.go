@@ -1,0 +1,275 @@
+// Package devnet is a whole Graph network in one process: an advancing chain, a
+// network subgraph behind two trusted indexers, indexers that check receipts and
+// sign attestations as real ones do, and a Kafka broker. It is the other side for
+// the tests, the benchmark and `gateway dev`.
+//
+// Ids and keys are the same on every start, and public. Nothing listens beyond
+// loopback. The chain follows the clock and needs no timer, so an in-memory
+// network runs on synctest's fake time. Every method is safe for concurrent use.
+package devnet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"graphgateway/graph"
+	"graphgateway/internal/devnet/gql"
+	"graphgateway/internal/devnet/memo"
+	"graphgateway/internal/devnet/ports"
+	"graphgateway/internal/devnet/store"
+	"graphgateway/tap"
+)
+
+// The ports of config.json.
+const (
+	portMetrics      = 7301
+	portTrusted      = 7610 // and the next
+	portKafka        = 7612
+	portFiller       = 7619
+	portFirstIndexer = 7620
+	portAPI          = 7700
+)
+
+// Options describe a network. The zero value is the default one, on free ports.
+type Options struct {
+	Indexers    []IndexerSpec // nil: DefaultIndexers
+	BlockTime   time.Duration // 0: one second
+	Seed        uint64        // of the latencies
+	InMemory    bool          // no sockets and no Kafka, for synctest; connect through Dial
+	NoKafka     bool
+	KafkaAddr   string // an outside broker for Config to name, in place of the embedded one
+	FixedPorts  bool   // those of config.json
+	AnswerBytes int    // pad answers to this size
+	Topology    Topology
+	Logger      *slog.Logger
+}
+
+// Network is a running local network.
+type Network struct {
+	options  Options
+	logger   *slog.Logger
+	chain    chain
+	registry *registry
+	subgraph *subgraph
+	indexers []*Indexer
+	filler   filler
+	trusted  []*TrustedIndexer
+	broker   *broker // nil unless embedded
+
+	contracts    Contracts
+	receipts     tap.Domain
+	attestations graph.AttestationDomain
+	forger       *graph.SigningKey
+
+	swaps, protocol *store.Schema
+	status, cost    *gql.Schema
+	answers         *memo.Cache[answerKey, *answer]
+
+	ports   map[string]*ports.Port // by address; fixed once Start returns
+	stop    context.CancelFunc
+	ctx     context.Context // of every request; ends with Close
+	running sync.WaitGroup
+	closing sync.Once
+}
+
+// Start returns a network that is ready for queries.
+func Start(options Options) (*Network, error) {
+	if options.Indexers == nil {
+		options.Indexers = DefaultIndexers()
+	}
+	options.BlockTime = cmp.Or(options.BlockTime, time.Second)
+	if options.BlockTime < 10*time.Millisecond || options.BlockTime > time.Hour {
+		return nil, fmt.Errorf("local network: block time %s is not between 10ms and 1h", options.BlockTime)
+	}
+	n := newNetwork(options)
+	for _, step := range []func() error{n.startIndexers, n.startFiller, n.startTrusted, n.startBroker} {
+		if err := step(); err != nil {
+			n.Close()
+			return nil, fmt.Errorf("local network: %w", err)
+		}
+	}
+	return n, nil
+}
+
+func newNetwork(options Options) *Network {
+	origin := time.Now()
+	if options.FixedPorts { // a gateway outlives a restart of this network, so blocks must not go back
+		origin = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
+	}
+	contracts := newContracts()
+	n := &Network{
+		options:      options,
+		logger:       cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
+		chain:        newChain(ChainName, origin, options.BlockTime),
+		registry:     newRegistry(newChain("protocol", origin, time.Second)),
+		contracts:    contracts,
+		receipts:     tap.NewDomain(ChainID, contracts.Collector),
+		attestations: graph.NewAttestationDomain(ChainID, contracts.DisputeManager),
+		forger:       mustKey(derive("forger").String()),
+		swaps:        store.MustSchema(swapsSchema),
+		protocol:     store.MustSchema(protocolSchema),
+		status:       gql.MustSchema(statusSchema),
+		cost:         gql.MustSchema(costSchema),
+		answers:      memo.New[answerKey, *answer](answerCacheBytes),
+		ports:        map[string]*ports.Port{},
+	}
+	n.ctx, n.stop = context.WithCancel(context.Background())
+	return n
+}
+
+func (n *Network) startIndexers() error {
+	for index, spec := range n.options.Indexers {
+		spec.Name = cmp.Or(spec.Name, fmt.Sprintf("indexer-%d", index))
+		if n.Indexer(spec.Name) != nil {
+			return fmt.Errorf("two indexers are named %q", spec.Name)
+		}
+		port, err := n.listen(portFirstIndexer + index)
+		if err != nil {
+			return err
+		}
+		indexer := n.newIndexer(spec, urlOf(port), receiptLogSize)
+		indexer.port = port
+		n.indexers = append(n.indexers, indexer)
+		n.serve(port, indexer)
+	}
+	n.subgraph = n.registry.addMain(n.indexers)
+	return nil
+}
+
+func (n *Network) listen(fixed int) (port *ports.Port, err error) {
+	switch {
+	case n.options.InMemory:
+		port = ports.InMemory(fixed)
+	case n.options.FixedPorts:
+		port, err = ports.Listen(fixed)
+	default:
+		port, err = ports.Listen(0)
+	}
+	if err != nil {
+		return nil, err
+	}
+	n.ports[port.Addr().String()] = port
+	return port, nil
+}
+
+func urlOf(port *ports.Port) string { return "http://" + port.Addr().String() + "/" }
+
+func (n *Network) serve(port *ports.Port, handler http.Handler) {
+	server := &http.Server{
+		Handler:     handler,
+		ErrorLog:    slog.NewLogLogger(n.logger.Handler(), slog.LevelError),
+		BaseContext: func(net.Listener) context.Context { return n.ctx },
+		ConnState: func(_ net.Conn, state http.ConnState) {
+			switch state {
+			case http.StateNew:
+				n.running.Add(1)
+			case http.StateClosed:
+				n.running.Done()
+			}
+		},
+	}
+	n.running.Go(func() { _ = server.Serve(port) }) // ends when the port closes
+}
+
+func (n *Network) switchPort(port *ports.Port, on bool) {
+	if err := port.Switch(on); err != nil {
+		n.logger.Error("local network: a port stays off", "error", err)
+	}
+}
+
+// Close stops everything that Start started, and waits for it.
+func (n *Network) Close() {
+	n.closing.Do(func() {
+		for _, port := range n.ports {
+			_ = port.Close() // never fails
+		}
+		n.stop()
+		if n.broker != nil {
+			n.broker.cluster.Close()
+		}
+		n.running.Wait()
+	})
+}
+
+// Dial connects to one of this network's addresses, in memory or on loopback.
+// It refuses every other address.
+func (n *Network) Dial(ctx context.Context, _, addr string) (net.Conn, error) {
+	port := n.ports[addr]
+	if port == nil {
+		return nil, errors.Join(ports.Refused(nil), fmt.Errorf("%s is not on the local network", addr))
+	}
+	return port.Dial(ctx)
+}
+
+// Indexers returns the indexers of Options.Indexers, in that order.
+func (n *Network) Indexers() []*Indexer { return slices.Clone(n.indexers) }
+
+// Indexer returns the one of Indexers with a name, or nil.
+func (n *Network) Indexer(name string) *Indexer {
+	for _, indexer := range n.indexers {
+		if indexer.spec.Name == name {
+			return indexer
+		}
+	}
+	return nil
+}
+
+// Totals counts the receipts that all indexers have seen, filler included.
+func (n *Network) Totals() (count int, wei graph.Wei) {
+	for _, indexer := range slices.Concat(n.indexers, n.filler.indexers) {
+		seen, value := indexer.Totals()
+		count, wei = count+seen, wei.Add(value)
+	}
+	return count, wei
+}
+
+// Head returns the chain's newest block.
+func (n *Network) Head() graph.Block { return n.chain.Block(n.chain.numberAt(time.Now())) }
+
+// Block returns a block of the chain, past or future.
+func (n *Network) Block(number uint64) graph.Block { return n.chain.Block(number) }
+
+// Subgraph returns the id of the token-and-swap subgraph.
+func (n *Network) Subgraph() graph.SubgraphID { return n.subgraph.id }
+
+// Deployment returns the subgraph's newest version that is not syncing.
+func (n *Network) Deployment() graph.DeploymentID {
+	n.registry.mu.RLock()
+	defer n.registry.mu.RUnlock()
+	newest := n.subgraph.versions[0]
+	for _, version := range n.subgraph.versions {
+		if !version.syncing.Load() {
+			newest = version
+		}
+	}
+	return newest.id
+}
+
+// PublishVersion adds a version of the subgraph, on which every indexer
+// allocates. They are a week behind on it until FinishSync.
+func (n *Network) PublishVersion() graph.DeploymentID {
+	return n.registry.publish(n.subgraph, n.indexers).id
+}
+
+// FinishSync brings the indexers up to date on every version.
+func (n *Network) FinishSync() {
+	n.registry.mu.RLock()
+	defer n.registry.mu.RUnlock()
+	for _, version := range n.subgraph.versions {
+		version.syncing.Store(false)
+	}
+}
+
+// AddUnpublished adds a synced deployment that is no subgraph's version, on
+// which every indexer allocates.
+func (n *Network) AddUnpublished() graph.DeploymentID {
+	return n.registry.publish(nil, n.indexers).id
+}

@@ -1,0 +1,247 @@
+package devnet
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/vektah/gqlparser/v2/ast"
+
+	"graphgateway/graph"
+	"graphgateway/internal/devnet/gql"
+)
+
+const statusSchema = `
+scalar BigInt
+scalar Bytes
+enum Health { healthy unhealthy failed }
+type Block { hash: Bytes! number: BigInt! }
+type EarliestBlock { hash: Bytes! number: BigInt! }
+type PartialBlock { hash: Bytes number: BigInt! }
+type SubgraphError { message: String! block: Block handler: String deterministic: Boolean! }
+interface ChainIndexingStatus {
+  network: String! chainHeadBlock: Block earliestBlock: EarliestBlock latestBlock: Block lastHealthyBlock: Block
+}
+type EthereumIndexingStatus implements ChainIndexingStatus {
+  network: String! chainHeadBlock: Block earliestBlock: EarliestBlock latestBlock: Block lastHealthyBlock: Block
+}
+type SubgraphIndexingStatus {
+  subgraph: String! synced: Boolean! health: Health! fatalError: SubgraphError nonFatalErrors: [SubgraphError!]!
+  chains: [ChainIndexingStatus!]! node: String paused: Boolean
+}
+input PublicProofOfIndexingRequest { deployment: String! blockNumber: BigInt! }
+type PublicProofOfIndexingResult { deployment: String! block: PartialBlock! proofOfIndexing: Bytes! }
+type Version { version: String! }
+type Query {
+  indexingStatuses(subgraphs: [String!]): [SubgraphIndexingStatus!]!
+  publicProofsOfIndexing(requests: [PublicProofOfIndexingRequest!]!): [PublicProofOfIndexingResult!]!
+  version: Version!
+}
+`
+
+const (
+	maxStatusBytes    = 32768
+	maxOldStatusBytes = 4096 // in indexer-service 1.8.1 and 2.0.0
+	maxRootFragments  = 10
+	maxProofs         = 10
+
+	fatalError = "Mapping aborted at src/swap.ts, line 12: unexpected null"
+	// allowedStatusFields reach graph-node. Those not in statusSchema fail there.
+	allowedStatusFields = "indexingStatuses chains latestBlock earliestBlock publicProofsOfIndexing entityChangesInBlock " +
+		"blockData blockHashFromNumber cachedEthereumCalls subgraphFeatures apiVersions version"
+)
+
+// POI returns the public proof of indexing that honest indexers give.
+func POI(deployment graph.DeploymentID, block uint64) graph.Hash {
+	return derive("proof %s %d", deployment, block)
+}
+
+// WrongPOI returns the one that an indexer with FaultWrongPOI gives.
+func WrongPOI(deployment graph.DeploymentID, block uint64) graph.Hash {
+	return derive("wrong proof %s %d", deployment, block)
+}
+
+func (i *Indexer) serveStatus(w http.ResponseWriter, r *http.Request) {
+	limit := maxStatusBytes
+	if i.spec.Version == "1.8.1" || i.spec.Version == "2.0.0" {
+		limit = maxOldStatusBytes
+	}
+	request, _, err := readRequest(r, limit)
+	s := i.outlast(r.Context(), FaultFrozen)
+	var roots rootFields
+	if err == nil {
+		err = roots.read(i.network.status, request.Query)
+	}
+	switch {
+	case err != nil:
+		(&refusal{http.StatusBadRequest, "Invalid status query: " + err.Error()}).write(w)
+	case len(roots.unsupported) > 0:
+		(&refusal{http.StatusBadRequest, fmt.Sprintf("Unsupported status query fields: %q", roots.unsupported)}).write(w)
+	default:
+		execute(w, i.network.status, request, statusRoot{i, s})
+	}
+}
+
+func execute(w http.ResponseWriter, schema *gql.Schema, request gql.Request, root gql.Object) {
+	body, err := schema.Execute(request, root)
+	if err != nil {
+		body = gql.ErrorBody(err)
+	}
+	writeBody(w, http.StatusOK, body)
+}
+
+// rootFields finds the root fields that indexer-service does not pass on.
+type rootFields struct {
+	fragments   ast.FragmentDefinitionList
+	spread      []string
+	unsupported []string
+}
+
+func (f *rootFields) read(schema *gql.Schema, query string) error {
+	document, err := schema.Parse(query)
+	if err != nil {
+		return err
+	}
+	f.fragments = document.Fragments
+	for _, operation := range document.Operations {
+		if err := f.visit(operation.SelectionSet, 0); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *rootFields) visit(selections ast.SelectionSet, depth int) (err error) {
+	if depth > maxRootFragments {
+		return fmt.Errorf("fragments are nested over %d deep", maxRootFragments)
+	}
+	for _, selection := range selections {
+		switch s := selection.(type) {
+		case *ast.Field:
+			if !slices.Contains(strings.Fields(allowedStatusFields), s.Name) {
+				f.unsupported = append(f.unsupported, s.Name)
+			}
+		case *ast.InlineFragment:
+			err = f.visit(s.SelectionSet, depth+1)
+		case *ast.FragmentSpread:
+			fragment := f.fragments.ForName(s.Name)
+			if fragment == nil || slices.Contains(f.spread, s.Name) {
+				return fmt.Errorf("fragment %s is undefined or spread twice", s.Name)
+			}
+			f.spread = append(f.spread, s.Name)
+			err = f.visit(fragment.SelectionSet, depth+1)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type statusRoot struct {
+	*Indexer
+	now *state
+}
+
+func (r statusRoot) Resolve(field string, args gql.Args) (any, error) {
+	switch field {
+	case "indexingStatuses":
+		ids, _ := args["subgraphs"].([]any)
+		return gql.Objects(r.known(ids), r.status), nil
+	case "publicProofsOfIndexing":
+		requests, _ := args["requests"].([]any)
+		return r.proofs(requests)
+	default:
+		return gql.Map{"version": r.spec.GraphNodeVersion}, nil
+	}
+}
+
+// known returns the deployments that it has among ids, or all of them for none.
+func (r statusRoot) known(ids []any) []*deployment {
+	if len(ids) == 0 {
+		return r.network.registry.deploymentsOf(r.Indexer)
+	}
+	var found []*deployment
+	for _, id := range ids {
+		if d := r.find(id); d != nil {
+			found = append(found, d)
+		}
+	}
+	slices.SortFunc(found, compareDeployments)
+	return slices.Compact(found)
+}
+
+// find knows a deployment only by its Qm… id, as graph-node does.
+func (r statusRoot) find(given any) *deployment {
+	text, _ := given.(string)
+	if id, err := graph.ParseDeploymentID(text); err == nil {
+		if held := r.network.registry.activeAllocation(r.Indexer, id); held != nil && held.deployment.text == text {
+			return held.deployment
+		}
+	}
+	return nil
+}
+
+func (r statusRoot) status(d *deployment) gql.Object {
+	head := r.network.chain.numberAt(time.Now())
+	earliest, latest := r.progress(d, r.now)
+	switch r.now.fault {
+	case FaultStaleAnswers:
+		latest = head
+	case FaultFalseHead:
+		head += FalseHeadLead
+		latest = head
+	}
+	chain := gql.Map{
+		"network": ChainName, "chainHeadBlock": r.block(head), "latestBlock": r.block(latest),
+		"earliestBlock": gql.Map{"number": bigInt(earliest), "hash": "0x0"},
+	}
+	status := gql.Map{
+		"subgraph": d.text, "synced": !d.syncing.Load(), "health": "healthy", "nonFatalErrors": []gql.Object{},
+		"chains": []gql.Object{chain}, "node": "default", "paused": r.now.fault == FaultPaused,
+	}
+	if r.now.fault == FaultFailed {
+		status["health"], chain["lastHealthyBlock"] = "failed", r.block(latest)
+		status["fatalError"] = gql.Map{"message": fatalError, "handler": "handleSwap", "deterministic": true, "block": r.block(latest + 1)}
+	}
+	return status
+}
+
+func (r statusRoot) block(number uint64) gql.Object {
+	return gql.Func(func(field string, _ gql.Args) (any, error) {
+		if field == "number" {
+			return bigInt(number), nil
+		}
+		return strings.TrimPrefix(r.network.chain.hashOf(number).String(), "0x"), nil
+	})
+}
+
+func (r statusRoot) proofs(requests []any) ([]gql.Object, error) {
+	if len(requests) > maxProofs {
+		return nil, gql.Errorf("query is too expensive")
+	}
+	prove := POI
+	if r.now.fault == FaultWrongPOI {
+		prove = WrongPOI
+	}
+	proofs := make([]gql.Object, len(requests))
+	for index, given := range requests {
+		request, _ := given.(map[string]any)
+		spelled, _ := request["blockNumber"].(string)
+		number, err := strconv.ParseUint(spelled, 10, 31)
+		if err != nil {
+			return nil, gql.Errorf("Failed to decode `blockNumber` value: `%.100s`", spelled)
+		}
+		proof := gql.Map{"deployment": request["deployment"], "block": r.block(number)}
+		if d := r.find(request["deployment"]); d != nil {
+			if _, latest := r.progress(d, r.now); number >= StartBlock && number <= latest {
+				proof["proofOfIndexing"] = prove(d.id, number)
+			}
+		}
+		proofs[index] = proof // a missing proof is a null that fails the batch
+	}
+	return proofs, nil
+}
