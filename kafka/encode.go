@@ -1,0 +1,119 @@
+package kafka
+
+import (
+	"crypto/rand"
+	"math"
+	"slices"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
+
+	"graphgateway/graph"
+	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/internal/text"
+)
+
+// These bounds keep a query with a hundred attempts within a broker's default
+// limit of 1 MiB, so that no text can cost it its record.
+const (
+	maxText            = 2048
+	maxResult          = 16 << 10
+	maxAttestedPayload = 100_000
+)
+
+// appendQuery encodes a gatewaypb.ClientQuery. It runs for every query, so it
+// writes the fields directly instead of building the message.
+func appendQuery(out []byte, q *Query, gatewayID string, signer graph.Address) []byte {
+	out = appendText(out, 1, gatewayID, maxText)
+	out = appendBytes(out, 2, signer[:])
+	out = appendText(out, 3, q.QueryID, maxText)
+	out = appendText(out, 4, q.APIKey, maxText)
+	out = appendText(out, 5, q.Result, maxResult)
+	out = appendNumber(out, 6, clamp32(q.ResponseTime.Milliseconds()))
+	out = appendNumber(out, 7, clamp32(int64(q.RequestBytes)))
+	if q.ResponseBytes != nil {
+		out = protowire.AppendVarint(protowire.AppendTag(out, 8, protowire.VarintType), clamp32(int64(*q.ResponseBytes)))
+	}
+	out = appendDouble(out, 9, q.TotalFeesUSD)
+	var scratch [512]byte
+	for i := range q.Attempts {
+		out = appendBytes(out, 10, appendAttempt(scratch[:0], &q.Attempts[i]))
+	}
+	out = appendText(out, 11, q.User, maxText)
+	if q.Subgraph != nil {
+		out = protowire.AppendString(protowire.AppendTag(out, 12, protowire.BytesType), q.Subgraph.String())
+	}
+	id := q.RecordID
+	if id == "" {
+		id = rand.Text()
+	}
+	return appendText(out, 100, id, maxText)
+}
+
+func appendAttempt(out []byte, a *Attempt) []byte {
+	out = appendBytes(out, 1, a.Indexer[:])
+	out = appendBytes(out, 2, a.Deployment[:])
+	out = appendBytes(out, 3, a.Allocation[:])
+	out = appendText(out, 4, a.Chain, maxText)
+	out = appendText(out, 5, a.URL, maxText)
+	out = appendDouble(out, 6, a.Fee.GRT())
+	out = appendNumber(out, 7, clamp32(a.ResponseTime.Milliseconds()))
+	out = appendNumber(out, 8, clamp32(int64(a.Behind.Seconds())))
+	out = appendText(out, 9, a.Result, maxText)
+	out = appendText(out, 10, a.Errors, maxText)
+	out = appendNumber(out, 11, a.BlocksBehind)
+	return appendText(out, 100, a.Fee.String(), maxText)
+}
+
+func clamp32(n int64) uint64 { return uint64(min(max(n, 0), math.MaxUint32)) }
+
+func appendBytes(out []byte, field protowire.Number, value []byte) []byte {
+	return protowire.AppendBytes(protowire.AppendTag(out, field, protowire.BytesType), value)
+}
+
+// appendText repairs invalid UTF-8, for which readers refuse the whole record.
+func appendText(out []byte, field protowire.Number, value string, limit int) []byte {
+	if len(value) > limit || !utf8.ValidString(value) {
+		value = text.Clip(value, limit)
+	}
+	if value == "" {
+		return out
+	}
+	return protowire.AppendString(protowire.AppendTag(out, field, protowire.BytesType), value)
+}
+
+func appendNumber(out []byte, field protowire.Number, value uint64) []byte {
+	if value == 0 {
+		return out
+	}
+	return protowire.AppendVarint(protowire.AppendTag(out, field, protowire.VarintType), value)
+}
+
+func appendDouble(out []byte, field protowire.Number, value float64) []byte {
+	if value == 0 {
+		return out
+	}
+	return protowire.AppendFixed64(protowire.AppendTag(out, field, protowire.Fixed64Type), math.Float64bits(value))
+}
+
+func encodeAttestation(a *Attestation) ([]byte, error) {
+	signature := a.Attestation.Signature()
+	return proto.Marshal(&gatewaypb.Attestation{
+		Request:            attestedPayload(a.Request),
+		Response:           attestedPayload(a.Response),
+		Allocation:         a.Allocation[:],
+		SubgraphDeployment: a.Attestation.Deployment[:],
+		RequestCid:         a.Attestation.RequestCID[:],
+		ResponseCid:        a.Attestation.ResponseCID[:],
+		Signature:          slices.Concat(signature[64:], signature[:64]),
+	})
+}
+
+// attestedPayload is all of the payload or nothing: a repaired one would not match its hash.
+func attestedPayload(payload []byte) *string {
+	if len(payload) > maxAttestedPayload || !utf8.Valid(payload) {
+		return nil
+	}
+	return proto.String(string(payload))
+}

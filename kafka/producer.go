@@ -1,0 +1,202 @@
+package kafka
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"graphgateway/internal/spool"
+)
+
+// errPlacementVoid means that the broker did not take a batch and never will at that placement.
+var errPlacementVoid = errors.New("the batch needs a new producer id")
+
+// placement is a batch's identity in Kafka's idempotent protocol: a broker that
+// is sent the same one twice stores the batch once. It is saved in the spool
+// before the batch is sent, so this holds across restarts too.
+type placement struct {
+	TopicID    [16]byte
+	ProducerID int64
+	Epoch      int16
+	Partition  int32
+	Sequence   int32
+}
+
+func (p placement) encode() []byte {
+	note, _ := binary.Append(nil, binary.BigEndian, p) // fails only for a type of no fixed size
+	return note
+}
+
+func parsePlacement(note []byte) (p placement, ok bool) {
+	_, err := binary.Decode(note, binary.BigEndian, &p)
+	return p, err == nil
+}
+
+// producer sends batches to one topic. It makes its own produce requests because
+// kgo's producer cannot resume another process's id and sequence numbers.
+type producer struct {
+	client     *kgo.Client
+	compressor kgo.Compressor // nil for none
+	topic      string
+	ordered    bool // use one partition, so that a key's records stay in order
+
+	layout    topicLayout
+	layoutAt  time.Time // zero if it must be fetched again
+	id        int64
+	epoch     int16
+	sequences map[int32]int32 // next, by partition; nil if there is no id
+	turn      int
+}
+
+// place chooses where the next batch goes.
+func (p *producer) place(ctx context.Context) (placement, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	if err := p.refreshLayout(ctx); err != nil {
+		return placement{}, err
+	}
+	partitions := slices.DeleteFunc(p.layout.partitions(), func(partition int32) bool { return p.layout.leaders[partition] < 0 })
+	if len(partitions) == 0 {
+		p.layoutAt = time.Time{}
+		return placement{}, kerr.LeaderNotAvailable
+	}
+	if !p.ordered {
+		p.turn++
+	}
+	partition := partitions[p.turn%len(partitions)]
+	if p.sequences == nil || p.sequences[partition] > math.MaxInt32-maxBatchRecords {
+		if err := p.newID(ctx); err != nil {
+			return placement{}, err
+		}
+	}
+	return placement{p.layout.id, p.id, p.epoch, partition, p.sequences[partition]}, nil
+}
+
+func (p *producer) refreshLayout(ctx context.Context) error {
+	if time.Since(p.layoutAt) < time.Minute {
+		return nil
+	}
+	layout, err := describeTopic(ctx, p.client, p.topic, true)
+	if err != nil {
+		return err
+	}
+	if layout.id != p.layout.id {
+		p.sequences = nil
+	}
+	p.layout, p.layoutAt = layout, time.Now()
+	return nil
+}
+
+func (p *producer) newID(ctx context.Context) error {
+	response, err := kmsg.NewPtrInitProducerIDRequest().RequestWith(ctx, p.client)
+	if err == nil {
+		err = kerr.ErrorForCode(response.ErrorCode)
+	}
+	if err != nil {
+		return fmt.Errorf("getting a producer id: %w", err)
+	}
+	p.id, p.epoch, p.sequences = response.ProducerID, response.ProducerEpoch, map[int32]int32{}
+	return nil
+}
+
+// send makes one try. After an error, the batch may be stored or not.
+func (p *producer) send(ctx context.Context, place placement, records []spool.Record) error {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	if err := p.refreshLayout(ctx); err != nil {
+		return err
+	}
+	leader, exists := p.layout.leaders[place.Partition]
+	if !exists || place.TopicID != p.layout.id {
+		p.layoutAt = time.Time{}
+		return fmt.Errorf("%w: the topic was replaced", errPlacementVoid)
+	}
+	var err error = kerr.LeaderNotAvailable
+	if leader >= 0 {
+		err = p.request(ctx, leader, place, records)
+	}
+	switch {
+	case err == nil, errors.Is(err, kerr.DuplicateSequenceNumber):
+		if p.sequences != nil && place.ProducerID == p.id {
+			p.sequences[place.Partition] = place.Sequence + int32(len(records))
+		}
+		return nil
+	case errors.Is(err, kerr.OutOfOrderSequenceNumber), errors.Is(err, kerr.UnknownProducerID),
+		errors.Is(err, kerr.InvalidProducerEpoch), errors.Is(err, kerr.InvalidProducerIDMapping):
+		p.sequences = nil
+		return fmt.Errorf("%w: %w", errPlacementVoid, err)
+	case !isRefusal(err):
+		p.layoutAt = time.Time{}
+	}
+	return err
+}
+
+func (p *producer) request(ctx context.Context, leader int32, place placement, records []spool.Record) error {
+	request := kmsg.NewPtrProduceRequest()
+	request.Acks = -1
+	request.Topics = []kmsg.ProduceRequestTopic{{
+		Topic:      p.topic,
+		TopicID:    place.TopicID,
+		Partitions: []kmsg.ProduceRequestTopicPartition{{Partition: place.Partition, Records: p.encodeBatch(place, records)}},
+	}}
+	response, err := request.RequestWith(ctx, p.client.Broker(int(leader)))
+	if err != nil {
+		return err
+	}
+	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
+		return errors.New("the broker's answer is not about the partition that was written")
+	}
+	return kerr.ErrorForCode(response.Topics[0].Partitions[0].ErrorCode)
+}
+
+// encodeBatch returns a record batch in Kafka's format 2.
+func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
+	const lengthEnd, checksumEnd, headerSize = 12, 21, 61
+	batch := kmsg.RecordBatch{
+		PartitionLeaderEpoch: -1,
+		Magic:                2,
+		LastOffsetDelta:      int32(len(records) - 1),
+		FirstTimestamp:       records[0].Time.UnixMilli(),
+		ProducerID:           place.ProducerID,
+		ProducerEpoch:        place.Epoch,
+		FirstSequence:        place.Sequence,
+		NumRecords:           int32(len(records)),
+	}
+	size := 0
+	for _, record := range records {
+		size += len(record.Key) + len(record.Value) + 16
+		batch.MaxTimestamp = max(batch.MaxTimestamp, record.Time.UnixMilli())
+	}
+	batch.Records = make([]byte, 0, size)
+	var scratch []byte
+	for i, record := range records {
+		entry := kmsg.Record{
+			TimestampDelta64: record.Time.UnixMilli() - batch.FirstTimestamp,
+			OffsetDelta:      int32(i),
+			Key:              record.Key,
+			Value:            record.Value,
+		}
+		scratch = entry.AppendTo(scratch[:0])
+		body := scratch[1:] // after the length, which was left zero
+		batch.Records = append(binary.AppendVarint(batch.Records, int64(len(body))), body...)
+	}
+	if p.compressor != nil {
+		if packed, codec := p.compressor.Compress(new(bytes.Buffer), batch.Records); codec > 0 && len(packed) < len(batch.Records) {
+			batch.Records, batch.Attributes = packed, int16(codec)
+		}
+	}
+	batch.Length = int32(headerSize - lengthEnd + len(batch.Records))
+	out := batch.AppendTo(make([]byte, 0, headerSize+len(batch.Records)))
+	binary.BigEndian.PutUint32(out[checksumEnd-4:], crc32.Checksum(out[checksumEnd:], crc32.MakeTable(crc32.Castagnoli)))
+	return out
+}

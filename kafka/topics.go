@@ -1,0 +1,24 @@
+package kafka
+
+import "strings"
+
+// The topics, before Topic adds the environment.
+const (
+	TopicQueries      = "gateway_queries"
+	TopicAttestations = "gateway_attestations"
+	TopicBlocklist    = "gateway_blocklist"
+	TopicRAVs         = "gateway_ravs"
+	TopicClientFees   = "gateway_client_fees_hourly"
+	TopicIndexerFees  = "gateway_indexer_fees_hourly"
+	TopicIndexerQoS   = "gateway_indexer_qos_hourly"
+)
+
+// Topic returns a topic's name in an environment, which may be empty.
+// TopicRAVs is the same in all of them, as its readers expect.
+func Topic(name, environment string) string {
+	environment = strings.TrimSpace(environment)
+	if environment == "" || name == TopicRAVs {
+		return name
+	}
+	return name + "_" + environment
+}
