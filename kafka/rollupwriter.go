@@ -1,0 +1,213 @@
+package kafka
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"google.golang.org/protobuf/proto"
+
+	"graphgateway/internal/pb/gatewaypb"
+)
+
+// maxRollupBytes keeps a record under a broker's default limit.
+const maxRollupBytes = 900_000
+
+// rollupWriter writes the hourly topics for one term.
+type rollupWriter struct {
+	options       RollupOptions
+	transactional *kgo.Client
+	plain         *kgo.Client
+	newestHour    time.Time
+}
+
+// newRollupWriter fences every earlier writer and aborts its open transaction.
+func newRollupWriter(ctx context.Context, options RollupOptions) (*rollupWriter, error) {
+	producing := []kgo.Opt{
+		kgo.WithContext(ctx), // or a record in flight would outlast ctx
+		kgo.RecordPartitioner(kgo.ManualPartitioner()),
+		kgo.ProducerBatchCompression(kgo.GzipCompression()),
+		kgo.ProducerLinger(0),
+		kgo.RecordDeliveryTimeout(requestTimeout),
+	}
+	plain, err := options.Settings.newClient(producing...)
+	if err != nil {
+		return nil, err
+	}
+	transactional, err := options.Settings.newClient(append(producing, kgo.TransactionalID(options.topic(rollupsID)))...)
+	if err != nil {
+		plain.Close()
+		return nil, err
+	}
+	w := &rollupWriter{options: options, transactional: transactional, plain: plain}
+	if _, _, err := transactional.ProducerID(ctx); err != nil {
+		w.close()
+		return nil, fmt.Errorf("starting transactions: %w", err)
+	}
+	return w, nil
+}
+
+func (w *rollupWriter) close() {
+	w.transactional.Close()
+	w.plain.Close()
+}
+
+// recover reads what earlier terms wrote, and adds the trailers that the last
+// one may have died without writing.
+func (w *rollupWriter) recover(ctx context.Context) (history, error) {
+	r, err := newReader(w.options.Settings, w.options.topic(TopicIndexerFees), w.options.Logger)
+	if err != nil {
+		return history{}, err
+	}
+	defer r.close()
+	// The very end, not the stable one: a transaction's markers may still be on their way.
+	ends, err := r.list(ctx, r.admin.ListEndOffsets)
+	if err != nil {
+		return history{}, err
+	}
+	if !r.exists() {
+		return history{}, fmt.Errorf("%s does not exist", r.topic)
+	}
+	past, err := readHistory(ctx, r, ends, w.options.Logger, func(Fee) {})
+	if err != nil {
+		return past, err
+	}
+	w.newestHour = past.newestHour
+	if past.last != nil && past.newestHour.Before(past.last.closedBefore) {
+		err = w.writeTrailers(ctx)
+	}
+	return past, err
+}
+
+// newestClientHour returns the newest hour among the last client fee records, or zero.
+func (w *rollupWriter) newestClientHour(ctx context.Context) (newest time.Time, err error) {
+	const last = 8 // records; they are large
+	r, err := newReader(w.options.Settings, w.options.topic(TopicClientFees), w.options.Logger)
+	if err != nil {
+		return newest, err
+	}
+	defer r.close()
+	from, startErr := r.at(ctx, time.Time{})
+	ends, endErr := r.ends(ctx)
+	if err := errors.Join(startErr, endErr); err != nil {
+		return newest, err
+	}
+	for partition := range from {
+		from[partition] = max(from[partition], ends[partition]-last)
+	}
+	r.seek(from)
+	err = r.readTo(ctx, ends, func(record Record) {
+		var message gatewaypb.ClientFeesHourly
+		if proto.Unmarshal(record.Value, &message) == nil && isPlausibleHour(time.UnixMilli(message.Timestamp), record) {
+			newest = later(newest, time.UnixMilli(message.Timestamp))
+		}
+	})
+	return newest, err
+}
+
+// write commits the hours, oldest first, together with the coverage that includes them.
+func (w *rollupWriter) write(ctx context.Context, hours map[int64]*hourTotals, covered coverage) error {
+	var records []*kgo.Record
+	for _, hour := range slices.Sorted(maps.Keys(hours)) {
+		encoded, err := w.encodeHour(hour, hours[hour], covered.encode())
+		if err != nil {
+			return err
+		}
+		records = append(records, encoded...)
+		w.newestHour = later(w.newestHour, time.UnixMilli(hour))
+	}
+	err := w.transactional.BeginTransaction()
+	if err == nil {
+		err = w.transactional.ProduceSync(ctx, records...).FirstErr()
+	}
+	if err == nil {
+		err = w.transactional.EndTransaction(ctx, kgo.TryCommit)
+	}
+	if err != nil {
+		return fmt.Errorf("writing rollups: %w", err)
+	}
+	return w.writeTrailers(ctx)
+}
+
+func (w *rollupWriter) encodeHour(hour int64, totals *hourTotals, covered *gatewaypb.Coverage) (records []*kgo.Record, err error) {
+	add := func(topic string, message proto.Message) {
+		value, marshalErr := proto.Marshal(message)
+		err = errors.Join(err, marshalErr)
+		records = append(records, &kgo.Record{Topic: w.options.topic(topic), Key: hourKey(hour), Value: value})
+	}
+	for _, rows := range splitRows(totals.clientRows()) {
+		add(TopicClientFees, &gatewaypb.ClientFeesHourly{Timestamp: hour, Aggregations: rows})
+	}
+	for _, rows := range splitRows(totals.feeRows()) {
+		add(TopicIndexerFees, &gatewaypb.IndexerFeesHourly{Timestamp: hour, Aggregations: rows, Coverage: covered})
+	}
+	for _, rows := range splitRows(totals.qosRows()) {
+		add(TopicIndexerQoS, &gatewaypb.IndexerQosHourly{Timestamp: hour, Aggregations: rows})
+	}
+	return records, err
+}
+
+func hourKey(hour int64) []byte { return binary.BigEndian.AppendUint64(nil, uint64(hour)) }
+
+// splitRows returns one part, even for no rows, or as many as the broker's limit demands.
+func splitRows[Row proto.Message](rows []Row) (parts [][]Row) {
+	const framing = 4
+	start, size := 0, 0
+	for i, row := range rows {
+		rowSize := proto.Size(row) + framing
+		if size += rowSize; size > maxRollupBytes {
+			parts = append(parts, rows[start:i])
+			start, size = i, rowSize
+		}
+	}
+	return append(parts, rows[start:])
+}
+
+// writeTrailers ends every partition of the two fee topics with a record of no
+// rows, outside any transaction. Titorelli and the Rust escrow manager start by
+// waiting for the record at each partition's last offset, which would otherwise
+// be a transaction marker that they never receive. A repeated trailer is harmless.
+func (w *rollupWriter) writeTrailers(ctx context.Context) error {
+	value, err := proto.Marshal(&gatewaypb.IndexerFeesHourly{Timestamp: w.newestHour.UnixMilli()})
+	if err != nil {
+		return err
+	}
+	var trailers []*kgo.Record
+	for _, name := range []string{TopicIndexerFees, TopicClientFees} {
+		topic := w.options.topic(name)
+		layout, err := w.awaitMarkers(ctx, topic)
+		if err != nil {
+			return fmt.Errorf("%s: %w", topic, err)
+		}
+		for partition := range layout.leaders {
+			// Not the hour's key, under which it could replace the hour in a keyed store.
+			trailers = append(trailers, &kgo.Record{Topic: topic, Partition: partition, Key: hourKey(0), Value: value})
+		}
+	}
+	return w.plain.ProduceSync(ctx, trailers...).FirstErr()
+}
+
+// awaitMarkers waits until the topic has no undecided transaction: a broker
+// confirms a commit before it writes the markers.
+func (w *rollupWriter) awaitMarkers(ctx context.Context, topic string) (topicLayout, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	admin := kadm.NewClient(w.plain)
+	for tries := 0; ; tries++ {
+		written, writtenErr := toOffsets(admin.ListEndOffsets(ctx, topic))
+		decided, decidedErr := toOffsets(admin.ListCommittedOffsets(ctx, topic))
+		if err := errors.Join(writtenErr, decidedErr); err != nil {
+			return topicLayout{}, err
+		}
+		if decided[0] >= written[0] {
+			return describeTopic(ctx, w.plain, topic, false)
+		}
+		sleep(ctx, backoff(tries))
+	}
+}

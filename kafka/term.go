@@ -1,0 +1,195 @@
+package kafka
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// term is one unbroken run of the rollups. It fences every earlier writer before
+// it reads what they wrote, so it commits only if it knew the last word.
+type term struct {
+	options RollupOptions
+	output  *rollupWriter
+	input   *remainder
+	wrote   func()
+
+	open         map[int64]*hourTotals // by the hour's start in Unix milliseconds
+	closedBefore time.Time
+	progress     map[int32]time.Time // of each partition's last query
+}
+
+// runTerm returns only with an error. It calls wrote after each commit.
+func runTerm(ctx context.Context, options RollupOptions, wrote func()) error {
+	output, err := newRollupWriter(ctx, options)
+	if err != nil {
+		return err
+	}
+	defer output.close()
+	past, err := output.recover(ctx)
+	if err != nil {
+		return err
+	}
+	input, err := newReader(options.Settings, options.topic(TopicQueries), options.Logger)
+	if err != nil {
+		return err
+	}
+	defer input.close()
+	t := &term{options: options, output: output, wrote: wrote, open: map[int64]*hourTotals{}, progress: map[int32]time.Time{}}
+	if err := t.resume(ctx, past, input); err != nil {
+		return err
+	}
+	for err == nil {
+		err = t.cycle(ctx)
+	}
+	return err
+}
+
+// resume rebuilds the open hours from the input.
+func (t *term) resume(ctx context.Context, past history, input *reader) error {
+	starts, err := input.at(ctx, time.Time{})
+	for err == nil && !input.exists() {
+		sleep(ctx, missingTopicPoll)
+		starts, err = input.at(ctx, time.Time{})
+	}
+	if err != nil {
+		return err
+	}
+	covered, inferred, err := past.coverageOf(ctx, input)
+	if err != nil {
+		return err
+	}
+	for partition, resume := range covered.resume {
+		if lost := starts[partition] - resume; lost > 0 {
+			t.options.Logger.Warn("queries expired before they were rolled up", "partition", partition, "at_most", lost)
+		}
+	}
+	t.closedBefore = covered.closedBefore
+	t.input = newRemainder(input, covered, t.options.Logger, t.add)
+	if err := t.input.replay(ctx, starts); err != nil {
+		return err
+	}
+	if inferred || past.last == nil {
+		return t.takeOver(ctx, inferred)
+	}
+	return nil
+}
+
+// takeOver records where titorelli stopped, so that queries arriving from now
+// on count even for hours that it wrote.
+func (t *term) takeOver(ctx context.Context, inferred bool) error {
+	// It writes the client fees first, and may have died before the other two.
+	newest, err := t.output.newestClientHour(ctx)
+	if err != nil || !inferred && newest.IsZero() {
+		return err
+	}
+	if !inferred {
+		if err := t.catchUp(ctx, func(offsets) error { return nil }); err != nil {
+			return err
+		}
+	}
+	t.closedBefore = later(t.closedBefore, newest.Add(time.Hour))
+	t.options.Logger.Info("continuing the rollups that are in the topics", "from", t.closedBefore.UTC())
+	due := t.takeDue()
+	for _, totals := range due {
+		clear(totals.clients)
+	}
+	if last := t.closedBefore.Add(-time.Hour).UnixMilli(); due[last] == nil {
+		due[last] = newHourTotals() // to carry the coverage
+	}
+	return t.write(ctx, due)
+}
+
+func (t *term) add(record Record, query *Query, signer graph.Address) {
+	hour := hourOf(record.Time)
+	totals := t.open[hour.UnixMilli()]
+	if totals == nil {
+		totals = newHourTotals()
+		t.open[hour.UnixMilli()] = totals
+	}
+	totals.add(record, query, signer)
+	t.progress[record.Partition] = hour
+}
+
+// cycle reads all that has arrived, writes what the clock has closed, and reads
+// on until the next cycle.
+func (t *term) cycle(ctx context.Context) error {
+	started := time.Now()
+	closable := t.options.closable(started)
+	err := t.catchUp(ctx, func(ends offsets) error {
+		// On a long way, write the hours that all partitions have passed, to bound memory.
+		if passed := t.passed(ends, closable); passed.After(t.closedBefore) {
+			return t.close(ctx, passed)
+		}
+		return nil
+	})
+	if err == nil {
+		err = t.close(ctx, closable)
+	}
+	for next := started.Add(t.options.Interval); err == nil && time.Now().Before(next); {
+		_, err = t.input.poll(ctx, time.Until(next), t.input.take)
+	}
+	return errors.Join(err, ctx.Err())
+}
+
+// catchUp reads to the input's present end, calling step on the way.
+func (t *term) catchUp(ctx context.Context, step func(ends offsets) error) error {
+	ends, err := t.input.ends(ctx)
+	for err == nil && !t.input.reached(ends) {
+		if err = t.input.advance(ctx, ends, t.input.take); err == nil {
+			err = step(ends)
+		}
+	}
+	return err
+}
+
+// passed returns the hour, limit at most, before which the partitions that are
+// still being read hold only stragglers.
+func (t *term) passed(ends offsets, limit time.Time) time.Time {
+	for partition, end := range ends {
+		// One hour back, as queries around the turn of an hour are out of order.
+		if hour := t.progress[partition].Add(-time.Hour); t.input.next[partition] < end && hour.Before(limit) {
+			limit = hour
+		}
+	}
+	return limit
+}
+
+func (t *term) close(ctx context.Context, before time.Time) error {
+	t.closedBefore = later(t.closedBefore, before)
+	if due := t.takeDue(); len(due) > 0 {
+		return t.write(ctx, due)
+	}
+	return nil
+}
+
+func (t *term) takeDue() map[int64]*hourTotals {
+	due := map[int64]*hourTotals{}
+	for hour, totals := range t.open {
+		if hour < t.closedBefore.UnixMilli() {
+			due[hour] = totals
+			delete(t.open, hour)
+		}
+	}
+	return due
+}
+
+func (t *term) write(ctx context.Context, due map[int64]*hourTotals) error {
+	covered := coverage{topicID: t.input.layout.id, closedBefore: t.closedBefore, end: t.input.next, resume: maps.Clone(t.input.next)}
+	for _, totals := range t.open {
+		for partition, offset := range totals.first {
+			covered.resume[partition] = min(covered.resume[partition], offset)
+		}
+	}
+	if err := t.output.write(ctx, due, covered); err != nil {
+		return err
+	}
+	t.wrote()
+	newest := time.UnixMilli(slices.Max(slices.Collect(maps.Keys(due))))
+	t.options.Logger.Debug("wrote rollups", "hours", len(due), "newest", newest.UTC())
+	return nil
+}
