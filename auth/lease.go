@@ -32,7 +32,7 @@ type lease struct {
 
 func (s *lease) recentDemand(now time.Time) USD {
 	age := min(max(now.Sub(s.demandAt), 0), time.Second)
-	return s.demand.minus(USD(float64(s.demand/2) * 2 * age.Seconds()))
+	return s.demand.minus(s.demand / 1000 * USD(age.Milliseconds()))
 }
 
 // checkLease decides whether a locked, capped account may reserve amount.
@@ -69,10 +69,109 @@ func (l *ledger) checkLease(a *account, amount USD, now time.Time) error {
 	return nil
 }
 
-// slice is how much to ask Redis for, beyond the reservations in flight.
-func (s *lease) slice(now time.Time) USD {
+// leaseRequest is an account's side of one exchange with Redis.
+type leaseRequest struct {
+	at       time.Time
+	month    month
+	cap      USD
+	known    USD // total spend, in case Redis has lost some
+	reserved USD
+	wanted   USD     // the reservations and a slice for queries to come
+	tallies  tallies // this process's first
+	complete bool    // tallies holds all that we know, and we want all that Redis knows
+	waiter   chan struct{}
+}
+
+// leaseReply is Redis's side.
+type leaseReply struct {
+	total     count
+	leased    USD
+	elsewhere USD
+	tallies   tallies
+}
+
+// slice is how much to lease beyond the reservations in flight. It follows
+// demand, and shrinks near the cap so that every replica gets a part of the rest.
+func (l *ledger) slice(a *account, now time.Time) USD {
+	s := &a.lease
 	if s.cap == 0 || now.Sub(s.demandAt) >= leaseIdle {
 		return 0
 	}
-	return max(s.cap/advanceShare, s.latest, min(s.recentDemand(now), s.cap/leaseSeconds)*leaseSeconds)
+	unleased := s.cap.minus(a.total().spent).minus(a.reserved).minus(s.elsewhere)
+	useful := max(s.cap/advanceShare, min(s.recentDemand(now), s.cap/leaseSeconds)*leaseSeconds)
+	return max(s.latest, min(useful, unleased/USD(l.replicas.Load())))
+}
+
+// due reports whether a queued account should be exchanged now. Only changes
+// that bear on a cap are urgent.
+func (a *account) due(now time.Time) bool {
+	s := &a.lease
+	changed := a.own.spent != s.base || !s.demandAt.Before(s.at)
+	return (s.cap > 0 && changed) || s.failed || s.diverged || a.exchanged != nil || now.Sub(s.at) >= time.Second
+}
+
+// beginExchange takes an account from the queue and returns its request, or puts
+// it back and returns nil. With leaving, it gives the lease up.
+func (l *ledger) beginExchange(a *account, now time.Time, leaving bool) *leaseRequest {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !leaving && !a.due(now) {
+		l.unshared.add(a)
+		return nil
+	}
+	request := &leaseRequest{
+		at: now, month: a.month, cap: a.lease.cap, known: a.total().spent, reserved: a.reserved, wanted: a.reserved,
+		tallies: tallies{{l.process, a.own}}, complete: a.lease.diverged, waiter: a.exchanged,
+	}
+	if !leaving {
+		request.wanted = a.reserved.plus(l.slice(a, now))
+	}
+	if request.complete {
+		request.tallies = a.tallies(l.process)
+	}
+	// What we give back may be leased to another replica before the reply is here.
+	a.lease.ceiling = min(a.lease.ceiling, a.own.spent.plus(request.wanted))
+	a.awaitsExchange, a.exchanged = false, nil
+	return request
+}
+
+// endExchange takes in Redis's reply, which is nil if there was none.
+func (l *ledger) endExchange(a *account, request *leaseRequest, reply *leaseReply) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if request.waiter != nil {
+		close(request.waiter)
+	}
+	if a.month != request.month {
+		return
+	}
+	s := &a.lease
+	if s.failed = reply == nil; s.failed {
+		l.share(a)
+		return
+	}
+	before, sent := a.others.sum(), request.tallies[0].count
+	for _, t := range reply.tallies {
+		a.others.merge(t)
+	}
+	others := a.others.sum()
+	if others != before {
+		l.save(a)
+	}
+	a.foreign = a.foreign.max(others).max(reply.total.minus(sent))
+	s.at, s.base, s.ceiling, s.elsewhere = request.at, sent.spent, sent.spent.plus(reply.leased), reply.elsewhere
+	s.diverged = !request.complete && reply.total != others.plus(sent)
+	if s.diverged || reply.leased > 0 {
+		l.share(a)
+	}
+}
+
+// republish has all of an account's tallies exchanged.
+func (l *ledger) republish(a *account) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.total() != (count{}) {
+		a.lease.diverged = true
+		l.share(a)
+	}
 }

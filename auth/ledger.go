@@ -63,7 +63,7 @@ func (l *ledger) all(yield func(*account) bool) {
 func (l *ledger) dropIdle(now time.Time) {
 	for a := range l.all {
 		a.mu.Lock()
-		if a.month != 0 && a.month < monthOf(now) && a.reserved == 0 {
+		if a.month < monthOf(now) && a.reserved == 0 {
 			a.dropped = true
 			l.accounts.Delete(a.id)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/http"
 	"net/url"
 	"time"
 
@@ -47,6 +48,9 @@ type Options struct {
 	DataDir string
 	// RedisURL shares limits and spend between replicas; "" keeps them local.
 	RedisURL string
+
+	// HTTPClient asks URL and BootstrapURL; nil is http.DefaultClient.
+	HTTPClient *http.Client
 
 	Logger  *slog.Logger          // nil discards
 	Metrics prometheus.Registerer // nil discards

@@ -2,9 +2,15 @@ package auth
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"slices"
 	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"graphgateway/internal/redisconn"
 )
 
 // Service authenticates queries and keeps their keys' accounts.
@@ -12,12 +18,16 @@ type Service struct {
 	options Options
 	log     *slog.Logger
 	special map[digest]bool
+	metrics *metrics
 	ledger  *ledger
+	file    *spendFile // nil without a data directory
+	sharer  *sharer    // nil without Redis
 
 	keys atomic.Pointer[keyTable] // nil until the source has been read
 }
 
-// New returns a service that is ready at once if its keys are fixed.
+// New returns a service that is ready at once if its keys are fixed. It opens
+// the spend file, which Run closes.
 func New(options Options) (*Service, error) {
 	if err := options.validate(); err != nil {
 		return nil, err
@@ -33,7 +43,30 @@ func New(options Options) (*Service, error) {
 	if options.URL == nil && options.Topic == nil {
 		s.keys.Store(fixedKeys(options.Fixed, s.log))
 	}
+	s.metrics = newMetrics(options.Metrics, s)
+	if err := s.openStores(); err != nil {
+		return nil, err
+	}
 	return s, nil
+}
+
+func (s *Service) openStores() (err error) {
+	if s.options.RedisURL != "" {
+		client, err := redisconn.Open(s.options.RedisURL)
+		if err != nil {
+			return err
+		}
+		s.sharer = &sharer{ledger: s.ledger, redis: newRedisStore(client), log: s.log}
+		s.ledger.shared = true
+	}
+	if s.options.DataDir != "" {
+		s.ledger.saved = true
+		s.file, err = openSpendFile(s.options.DataDir, s.ledger, time.Now())
+	}
+	if err != nil && s.sharer != nil {
+		_ = s.sharer.redis.client.Close()
+	}
+	return err
 }
 
 func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
@@ -55,10 +88,57 @@ func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
 	return table
 }
 
-// Run blocks until ctx ends.
+// Run follows the key source, and keeps the spend file and Redis up to date,
+// until ctx ends. It then saves what has been settled, so end ctx only after the
+// last query. It outlasts failures, except that of Options.Topic. Call it once.
 func (s *Service) Run(ctx context.Context) error {
-	<-ctx.Done()
-	return nil
+	group, ctx := errgroup.WithContext(ctx)
+	switch {
+	case s.options.URL != nil:
+		group.Go(func() error { s.pollURL(ctx); return nil })
+	case s.options.Topic != nil:
+		group.Go(func() error { return s.followTopic(ctx) })
+	}
+	if s.sharer != nil {
+		group.Go(func() error { s.sharer.run(ctx); return nil })
+	}
+	group.Go(func() error { s.keepBooks(ctx); return nil })
+	err := group.Wait()
+	if s.file != nil {
+		err = errors.Join(err, s.file.close())
+	}
+	return err
+}
+
+// keepBooks saves spend every second, and frees last month's accounts.
+func (s *Service) keepBooks(ctx context.Context) {
+	current, failing := monthOf(time.Now()), false
+	for pause(ctx, time.Second) {
+		if now := time.Now(); monthOf(now) > current {
+			current = monthOf(now)
+			s.ledger.dropIdle(now)
+		}
+		if s.file == nil {
+			continue
+		}
+		err := s.file.save()
+		if err != nil {
+			s.metrics.saveErrors.Inc()
+			if !failing {
+				s.log.Error("spend is kept in memory until it can be saved", "error", err)
+			}
+		}
+		failing = err != nil
+	}
+}
+
+// pause waits for d, and reports whether ctx is still live.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+	return ctx.Err() == nil
 }
 
 // Ready reports whether the keys have been read. Until then, none is found.

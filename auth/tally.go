@@ -31,6 +31,10 @@ type count struct {
 
 func (c count) plus(d count) count { return count{c.spent.plus(d.spent), c.queries + d.queries} }
 
+func (c count) minus(d count) count {
+	return count{c.spent.minus(d.spent), c.queries - min(c.queries, d.queries)}
+}
+
 func (c count) max(d count) count { return count{max(c.spent, d.spent), max(c.queries, d.queries)} }
 
 // tally is what one process has counted for one key in one month. It only grows.
@@ -57,4 +61,13 @@ func (ts tallies) sum() (total count) {
 		total = total.plus(t.count)
 	}
 	return total
+}
+
+// talliesOf reads (process, spent, queries) triples.
+func talliesOf(numbers []uint64) tallies {
+	ts := make(tallies, 0, len(numbers)/3)
+	for n := numbers; len(n) >= 3; n = n[3:] {
+		ts = append(ts, tally{processID(n[0]), count{USD(n[1]), n[2]}})
+	}
+	return ts
 }

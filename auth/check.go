@@ -1,0 +1,71 @@
+package auth
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"graphgateway/internal/redisconn"
+)
+
+// CheckSource reads the keys once and describes them. It requests no bootstrap.
+func CheckSource(ctx context.Context, options Options) (summary string, err error) {
+	if err := options.validate(); err != nil {
+		return "", err
+	}
+	var list keyList
+	source := "in the config"
+	switch {
+	case options.URL != nil:
+		source = "from the URL"
+		list, err = fetchKeyList(ctx, &options, keyList{})
+	case options.Topic != nil:
+		source = "on the topic"
+		list, err = readTopicOnce(ctx, &options)
+	default:
+		list.table = fixedKeys(options.Fixed, options.logger())
+	}
+	if err != nil {
+		return "", err
+	}
+	summary = fmt.Sprintf("keys %s: %d", source, list.table.size.Load())
+	if list.bad > 0 {
+		summary += fmt.Sprintf(", unreadable: %d", list.bad)
+	}
+	return summary, nil
+}
+
+func readTopicOnce(ctx context.Context, options *Options) (keyList, error) {
+	caughtUp := errors.New("caught up")
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	keys, bad := newTopicKeys(), 0
+	if err := keys.read(ctx, options, func(error) { bad++ }, func() { cancel(caughtUp) }); err != nil {
+		return keyList{}, err
+	}
+	if cause := context.Cause(ctx); !errors.Is(cause, caughtUp) {
+		return keyList{}, fmt.Errorf("key topic not read to its end: %w", cause)
+	}
+	return keyList{table: keys.table, bad: bad}, nil
+}
+
+// CheckRedis runs a script that writes, as sharing limits does, on a key of no
+// account that expires at once.
+func CheckRedis(ctx context.Context, options Options) (summary string, err error) {
+	if options.RedisURL == "" {
+		return "not configured: limits are local to each replica", nil
+	}
+	client, err := redisconn.Open(options.RedisURL)
+	if err != nil {
+		return "", err
+	}
+	defer client.Close()
+	store, start := newRedisStore(client), time.Now()
+	probe := store.meterCall(meterID{}, 0, 0)
+	store.run(ctx, []*call{probe})
+	if _, err := probe.meterReply(); err != nil {
+		return "", fmt.Errorf("running a script in Redis: %w", err)
+	}
+	return fmt.Sprintf("ran a script in %s", time.Since(start).Round(100*time.Microsecond)), nil
+}
