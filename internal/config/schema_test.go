@@ -138,11 +138,26 @@ func TestStatedDefaultsAreTheRealOnes(t *testing.T) {
 	}
 }
 
-func TestSchemaTellsGoodFilesFromBad(t *testing.T) {
+func schemaValidator() func(source string) error {
 	schema := must(jsonschema.NewCompiler().Compile(schemaPath))
-	validate := func(source string) error {
+	return func(source string) error {
 		return schema.Validate(must(jsonschema.UnmarshalJSON(bytes.NewReader(must(hujson.Standardize([]byte(source)))))))
 	}
+}
+
+func TestShippedConfigIsClean(t *testing.T) {
+	const path = "../../config.json"
+	data := must(os.ReadFile(path))
+	if err := schemaValidator()(string(data)); err != nil {
+		t.Error(err)
+	}
+	if _, warnings, err := Load(path); err != nil || len(warnings) > 0 {
+		t.Errorf("error %v, warnings %q", err, warnings)
+	}
+}
+
+func TestSchemaTellsGoodFilesFromBad(t *testing.T) {
+	validate := schemaValidator()
 	for _, name := range samples(t) {
 		if err := validate(edit(sample(name), `/$schema = "./config.schema.json"`)); err != nil {
 			t.Errorf("%s: %v", name, err)
