@@ -1,0 +1,107 @@
+package dispatch
+
+import (
+	"context"
+	"time"
+
+	"graphgateway/auth"
+	"graphgateway/discovery"
+	"graphgateway/graph"
+	"graphgateway/internal/indexer"
+	"graphgateway/tap"
+)
+
+// slowToVerify is the size from which a reply is checked in its own goroutine,
+// so that a huge forgery cannot hold up an honest answer.
+const slowToVerify = 1 << 20
+
+// attempt is one request to one indexer.
+type attempt struct {
+	// Fixed before it starts.
+	candidate *candidate
+	indexing  *discovery.Indexing
+	pair      *pair
+	probe     bool // extra to the round, to test a poor record
+	retrial   bool // an answer clears the record
+	digest    graph.Hash
+	startedAt time.Time
+	cancel    context.CancelFunc
+
+	// Written by its goroutine, and read once that has sent it as an event.
+	reply   *indexer.Reply
+	answer  *indexer.Answer
+	failure *indexer.Failure
+	latency time.Duration
+	// refreshDone is written likewise, by the goroutine that awaits a refresh.
+	refreshDone bool
+
+	// Owned by the search.
+	fee                         graph.Wei // zero if no receipt left the gateway
+	usd                         auth.USD
+	lateAt, overdueAt, deadline time.Time
+	cancelled, ended, graded    bool
+	awaitsRefresh               bool
+	excuse                      excuse
+	indexed                     *graph.Block
+	behind                      time.Duration
+	seen                        sighting
+}
+
+func (a *attempt) live() bool { return !a.ended && !a.cancelled }
+
+func (a *attempt) giveUp() {
+	a.cancelled = true
+	a.cancel()
+}
+
+func (s *search) start(a *attempt, now time.Time) {
+	var receipt *tap.Receipt
+	if issuer := s.d.opts.Issuer; !a.fee.IsZero() {
+		draft := issuer.Draft(a.candidate.id(), a.indexing.Allocation, a.fee, now)
+		receipt, a.digest = &draft, draft.Digest(issuer.Domain)
+	}
+	// Not the client's context: a paid request is worth finishing.
+	ctx, cancel := context.WithCancel(context.Background())
+	a.cancel = cancel
+	go func() {
+		defer func() {
+			if panicked := recover(); panicked != nil {
+				s.d.logPanic(panicked)
+				a.answer, a.failure = nil, internalFailure("the request could not be completed")
+			}
+			cancel()
+			s.events <- a
+		}()
+		s.send(ctx, a, receipt)
+	}()
+}
+
+func (s *search) send(ctx context.Context, a *attempt, receipt *tap.Receipt) {
+	to := a.indexing.Indexer
+	request := indexer.Request{
+		URL:            to.URL,
+		Deployment:     s.ID,
+		DeploymentText: s.route.text,
+		Allocation:     a.indexing.Allocation,
+		Own:            to.Own,
+		Token:          to.Token(),
+		Body:           s.request.Body,
+		BodyHash:       s.bodyHash,
+	}
+	if receipt != nil {
+		var err error
+		if request.Receipt, _, err = s.d.opts.Issuer.Sign(receipt); err != nil {
+			a.failure = internalFailure("failed to create receipt")
+			return
+		}
+	}
+	a.reply, a.failure = s.d.opts.Client.Send(ctx, &request)
+	a.latency = time.Since(a.startedAt)
+	if a.failure == nil && a.reply.Size() >= slowToVerify {
+		a.answer, a.failure = a.reply.Verify(nil)
+	}
+}
+
+func internalFailure(detail string) *indexer.Failure {
+	return &indexer.Failure{Exclusion: graph.Exclusion{Reason: graph.ReasonInternal, Detail: detail}}
+}

@@ -1,0 +1,158 @@
+// Package dispatch runs one query's life: resolve, price, pick, pay, fan out,
+// judge and report.
+//
+// Invariants:
+//   - An answer reaches the client only after its attestation has been verified,
+//     or if it comes from an own indexer.
+//   - At most three attempts are live at a time, and one query's fees never
+//     exceed MaxBudgets budgets.
+//   - Spend is reserved before a receipt is signed, and every receipt sent is
+//     reported, whatever becomes of its attempt or its client.
+//   - A query waits for indexers and nothing else, except for a brief refresh
+//     when an indexer says that our picture of it is old and nobody else answers.
+package dispatch
+
+import (
+	"context"
+	"crypto/rand"
+	"log/slog"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"graphgateway/discovery"
+	"graphgateway/graph"
+	"graphgateway/internal/agora"
+	"graphgateway/internal/chain"
+	"graphgateway/internal/graphql"
+	"graphgateway/internal/indexer"
+	"graphgateway/kafka"
+	"graphgateway/selection"
+	"graphgateway/tap"
+)
+
+// Options are a Dispatcher's parts and limits.
+type Options struct {
+	Discovery *discovery.Service
+	Chains    *chain.Set
+	Parser    *graphql.Parser
+	Client    *indexer.Client
+	Exporter  *kafka.Exporter
+
+	// Issuer is nil, and the rate stays zero, if there are only own indexers.
+	Issuer    *tap.Issuer
+	GRTPerUSD func() float64
+	TargetUSD float64
+
+	Hedged         bool
+	MaxBudgets     int
+	IndexerTimeout time.Duration
+	QueryTimeout   time.Duration
+
+	QueryLog, AttemptLog *slog.Logger
+	Metrics              prometheus.Registerer
+}
+
+// Dispatcher serves queries. It is safe for concurrent use.
+type Dispatcher struct {
+	opts    Options
+	pricing *agora.Cache
+	floor   *selection.Floor
+	metrics *metrics
+	routes  routes
+	traces  traces
+	budget  atomic.Pointer[budget]
+
+	// Record ids are this process's random prefix and a counter.
+	recordPrefix string
+	records      atomic.Uint64
+
+	searches sync.WaitGroup
+	aborted  chan struct{}
+}
+
+// budget is the fee target at one exchange rate.
+type budget struct {
+	grtPerUSD float64
+	wei       graph.Wei
+}
+
+// New returns a Dispatcher. Run keeps its fee floor and its memory in check.
+func New(opts Options) *Dispatcher {
+	d := &Dispatcher{
+		opts:         opts,
+		pricing:      agora.NewCache(),
+		floor:        selection.NewFloor(opts.TargetUSD),
+		recordPrefix: rand.Text()[:20] + "-",
+		aborted:      make(chan struct{}),
+	}
+	d.budget.Store(&budget{})
+	d.metrics = newMetrics(opts.Metrics, &d.routes, opts.Chains)
+	return d
+}
+
+// Run does the periodic work until ctx ends.
+func (d *Dispatcher) Run(ctx context.Context) error {
+	second, minute := time.NewTicker(time.Second), time.NewTicker(time.Minute)
+	defer second.Stop()
+	defer minute.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-second.C:
+			if mean, ok := d.floor.Adjust(); ok {
+				d.metrics.meanFees.Set(mean * d.opts.TargetUSD)
+			}
+		case now := <-minute.C:
+			d.routes.prune(now)
+		}
+	}
+}
+
+// Drain returns once every query has been reported. Attempts still live when
+// ctx ends are cancelled, and reported too. Call it once, after the last Serve
+// has begun.
+func (d *Dispatcher) Drain(ctx context.Context) {
+	stop := context.AfterFunc(ctx, func() { close(d.aborted) })
+	defer stop()
+	d.searches.Wait()
+}
+
+// Serve answers a query. Ending ctx starts no further attempts but lets the live
+// ones finish, since they are paid for. The caller must Close the outcome.
+func (d *Dispatcher) Serve(ctx context.Context, q *Query) *Outcome {
+	p, err := d.prepare(q)
+	if err == nil {
+		s := d.newSearch(q, p)
+		return s.serve(ctx)
+	}
+	if err.Code == CodeBadQuery {
+		d.metrics.countQuery(false, time.Since(q.Received))
+	}
+	LogRefusal(d.opts.QueryLog, q, err)
+	return &Outcome{Err: err}
+}
+
+func (d *Dispatcher) currentBudget() *budget {
+	current := d.budget.Load()
+	if rate := d.opts.GRTPerUSD(); rate != current.grtPerUSD {
+		current = &budget{rate, graph.WeiFromGRT(d.opts.TargetUSD * rate)}
+		d.budget.Store(current)
+	}
+	return current
+}
+
+func (b *budget) usd(fee graph.Wei) float64 {
+	if fee.IsZero() {
+		return 0
+	}
+	return fee.GRT() / b.grtPerUSD
+}
+
+func (d *Dispatcher) nextRecordID() string {
+	return d.recordPrefix + strconv.FormatUint(d.records.Add(1), 16)
+}

@@ -1,0 +1,105 @@
+package dispatch
+
+import (
+	"errors"
+	"strings"
+	"time"
+
+	"graphgateway/auth"
+	"graphgateway/graph"
+)
+
+// Code classifies an error for programs; it is the client's extensions.code.
+type Code string
+
+// The codes.
+const (
+	CodeUnauthenticated Code = "UNAUTHENTICATED"
+	CodeForbidden       Code = "FORBIDDEN"
+	CodePaymentRequired Code = "PAYMENT_REQUIRED"
+	CodeRateLimited     Code = "RATE_LIMITED"
+	CodeNotFound        Code = "NOT_FOUND"
+	CodeBadQuery        Code = "BAD_QUERY"
+	CodeTooLarge        Code = "TOO_LARGE"
+	CodeNoIndexers      Code = "NO_INDEXERS"
+	CodeBadIndexers     Code = "BAD_INDEXERS"
+	CodeOverloaded      Code = "OVERLOADED"
+	CodeInternal        Code = "INTERNAL"
+)
+
+// Error is a query's failure as its client may see it. Clients match on
+// Message, so its prefixes are fixed.
+type Error struct {
+	Code       Code
+	Message    string
+	Retryable  bool
+	RetryAfter time.Duration
+	Indexers   []IndexerError // for CodeBadIndexers, sorted by address
+	Cause      error          // a *graphql.Error, for a request that did not parse
+}
+
+// IndexerError is why one indexer gave no answer.
+type IndexerError struct {
+	Indexer graph.IndexerID
+	graph.Exclusion
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// NotFound reports an unknown or invalid subgraph or deployment.
+func NotFound(detail string) *Error {
+	return &Error{Code: CodeNotFound, Message: "subgraph not found: " + detail}
+}
+
+// BadQuery reports a request that no indexer should be paid for.
+func BadQuery(detail string) *Error {
+	return &Error{Code: CodeBadQuery, Message: "bad query: " + detail}
+}
+
+// Internal reports a fault of the gateway.
+func Internal(detail string) *Error {
+	return &Error{Code: CodeInternal, Message: "internal error: " + detail, Retryable: true}
+}
+
+// Overloaded reports that the gateway cannot take the query now.
+func Overloaded(detail string) *Error {
+	err := Internal(detail)
+	err.Code, err.RetryAfter = CodeOverloaded, time.Second
+	return err
+}
+
+// Denied reports a refusal to do with the API key.
+func Denied(code Code, detail string) *Error {
+	return &Error{Code: code, Message: "auth error: " + detail, Retryable: code == CodeRateLimited}
+}
+
+var authCodes = map[auth.Kind]Code{
+	auth.Unauthenticated: CodeUnauthenticated,
+	auth.Forbidden:       CodeForbidden,
+	auth.PaymentRequired: CodePaymentRequired,
+	auth.RateLimited:     CodeRateLimited,
+}
+
+// AuthError converts an error of package auth.
+func AuthError(err error) *Error {
+	refusal, ok := errors.AsType[*auth.Error](err)
+	if !ok {
+		return Internal(err.Error())
+	}
+	denied := Denied(authCodes[refusal.Kind], refusal.Message)
+	denied.RetryAfter = refusal.RetryAfter
+	return denied
+}
+
+func noIndexers() *Error {
+	return &Error{Code: CodeNoIndexers, Message: "no indexers found"}
+}
+
+func badIndexers(indexers []IndexerError, retryable bool) *Error {
+	entries := make([]string, len(indexers))
+	for i, e := range indexers {
+		entries[i] = e.Indexer.String() + ": " + e.Error()
+	}
+	message := "bad indexers: {" + strings.Join(entries, ", ") + "}"
+	return &Error{Code: CodeBadIndexers, Message: message, Retryable: retryable, Indexers: indexers}
+}

@@ -1,0 +1,180 @@
+package dispatch
+
+import (
+	"context"
+	"log/slog"
+	"strings"
+	"time"
+
+	"graphgateway/auth"
+	"graphgateway/graph"
+	"graphgateway/kafka"
+)
+
+const success = "success"
+
+// report accounts for a query whose attempts have all ended.
+func (s *search) report() {
+	var spent auth.USD
+	for _, a := range s.attempts {
+		spent += a.usd
+	}
+	if s.denied != nil && len(s.attempts) == 0 {
+		LogRefusal(s.d.opts.QueryLog, s.query, s.denied)
+		return
+	}
+	record := s.kafkaRecord()
+	s.d.opts.Exporter.Query(record)
+	s.query.Grant.Settle(s.reserved, spent)
+	if !s.fees.IsZero() {
+		s.d.floor.Record(s.fees, s.terms.Budget)
+		s.d.metrics.fees.Add(record.TotalFeesUSD)
+	}
+	s.exportAttestations()
+	s.countAttempts()
+	s.d.traces.keep(s)
+	s.log(record)
+}
+
+func (s *search) kafkaRecord() *kafka.Query {
+	record := &kafka.Query{
+		RecordID:     s.d.nextRecordID(),
+		QueryID:      s.query.ID,
+		APIKey:       s.query.Grant.Key(),
+		User:         s.query.Grant.User(),
+		Result:       success,
+		Time:         s.query.Received,
+		Subgraph:     s.subgraph,
+		ResponseTime: s.took,
+		RequestBytes: len(s.request.Query),
+		TotalFeesUSD: s.budget.usd(s.fees),
+		Attempts:     make([]kafka.Attempt, len(s.attempts)),
+	}
+	if s.pinned {
+		record.RequestBytes = len(s.request.Body)
+	}
+	if s.winner != nil {
+		record.ResponseBytes = new(len(s.winner.answer.Body))
+	} else {
+		record.Result = s.err.Message
+	}
+	head := s.chain.Head()
+	for i, a := range s.attempts {
+		row := kafka.Attempt{
+			Indexer:    a.indexing.Indexer.ID,
+			Deployment: s.ID,
+			Allocation: a.indexing.Allocation,
+			Chain:      s.Chain,
+			URL:        a.url(),
+			Fee:        a.fee,
+		}
+		row.Result, row.Errors = a.result()
+		if a.ended {
+			row.ResponseTime = a.latency
+		}
+		if s.request.Blocks.Latest {
+			row.Behind, row.BlocksBehind = a.behind, head.Blocks(a.behind)
+		}
+		record.Attempts[i] = row
+	}
+	return record
+}
+
+// url leaves out an own indexer's URL, which may hold a password.
+func (a *attempt) url() string {
+	if to := a.indexing.Indexer; to.Own {
+		return "own:" + to.Name
+	}
+	return a.indexing.Indexer.URL.String()
+}
+
+// result returns the attempt's outcome and its GraphQL errors.
+func (a *attempt) result() (result, graphQLErrors string) {
+	switch {
+	case !a.ended || a.answer == nil && a.failure == nil: // only after a panic
+		return graph.Exclusion{Reason: graph.ReasonInternal, Detail: "outcome unknown"}.Error(), ""
+	case a.failure != nil:
+		return a.failure.Error(), strings.Join(a.failure.Errors, "; ")
+	default:
+		return success, strings.Join(a.answer.Errors, "; ")
+	}
+}
+
+func (s *search) exportAttestations() {
+	now := time.Now()
+	for _, a := range s.attempts {
+		if a.ended && a.answer != nil && a.answer.Attestation != nil && s.d.opts.Exporter.WantsAttestation(s.ID, a.indexing.Indexer.ID, now) {
+			s.d.opts.Exporter.Attestation(&kafka.Attestation{
+				Request: s.request.Body, Response: a.answer.Body, Allocation: a.indexing.Allocation, Attestation: *a.answer.Attestation,
+			})
+		}
+	}
+}
+
+func (s *search) countAttempts() {
+	s.route.mu.Lock()
+	defer s.route.mu.Unlock()
+	for _, a := range s.attempts {
+		if !a.ended {
+			continue
+		}
+		a.pair.counts.add(a.failure == nil, a.latency)
+		if a.failure != nil {
+			s.d.metrics.failures.WithLabelValues(string(a.failure.Reason)).Inc()
+		}
+	}
+}
+
+func (s *search) log(record *kafka.Query) {
+	ctx := context.Background()
+	if log := s.d.opts.AttemptLog; log.Enabled(ctx, slog.LevelInfo) {
+		for i, a := range s.attempts {
+			row := &record.Attempts[i]
+			attrs := append(make([]slog.Attr, 0, 11),
+				slog.String("request_id", s.query.ID),
+				slog.String("indexer", a.pair.text),
+				slog.String("deployment", s.route.text),
+				slog.String("allocation", row.Allocation.String()),
+				slog.String("url", row.URL),
+				slog.String("result", row.Result),
+				slog.Int64("response_time_ms", row.ResponseTime.Milliseconds()),
+				slog.Int64("seconds_behind", int64(row.Behind/time.Second)),
+				slog.Float64("fee", row.Fee.GRT()))
+			if a.ended && a.failure != nil {
+				attrs = append(attrs, slog.String("reason", string(a.failure.Reason)), slog.String("indexer_says", a.failure.Message))
+			}
+			logLine(log, "indexer_request", attrs...)
+		}
+	}
+	if log := s.d.opts.QueryLog; log.Enabled(ctx, slog.LevelInfo) {
+		var internal time.Duration
+		if s.winner != nil {
+			internal = s.took - s.winner.latency
+		}
+		logLine(log, "client_request",
+			slog.String("request_id", s.query.ID),
+			slog.String("selector", s.query.Target.Text),
+			slog.String("result", record.Result),
+			slog.Int64("response_time_ms", s.took.Milliseconds()),
+			slog.Int64("internal_latency_ms", internal.Milliseconds()),
+			slog.Float64("total_fees_grt", s.fees.GRT()),
+			slog.Float64("total_fees_usd", record.TotalFeesUSD),
+			slog.String("user_address", record.User))
+	}
+}
+
+// logLine spares the look-up of the caller that Logger.Info would make.
+func logLine(log *slog.Logger, message string, attrs ...slog.Attr) {
+	record := slog.NewRecord(time.Now(), slog.LevelInfo, message, 0)
+	record.AddAttrs(attrs...)
+	_ = log.Handler().Handle(context.Background(), record)
+}
+
+// LogRefusal writes the log line of a query that no indexer was asked for.
+func LogRefusal(log *slog.Logger, q *Query, refusal *Error) {
+	log.LogAttrs(context.Background(), slog.LevelInfo, "client_request",
+		slog.String("request_id", q.ID),
+		slog.String("selector", q.Target.Text),
+		slog.String("result", refusal.Message),
+		slog.Int64("response_time_ms", time.Since(q.Received).Milliseconds()))
+}

@@ -1,0 +1,110 @@
+package dispatch
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"graphgateway/selection"
+)
+
+const (
+	// replacementLag is how much staler than the live attempts a replacement may
+	// be. A staler one could win the race, so it waits until they have failed.
+	replacementLag = time.Minute
+	probeLag       = 15 * time.Second
+
+	// One query in so many may carry a probe. A hedged query's is an extra request.
+	parallelProbeSpacing = 2
+	hedgedProbeSpacing   = 20
+)
+
+// bar is what a candidate must meet to join a round.
+type bar struct {
+	doubts doubts
+	behind time.Duration
+}
+
+var noBar = bar{math.MaxUint8, math.MaxInt64}
+
+// pick chooses up to limit of the waiting candidates with the least doubts.
+func (p *plan) pick(limit int, least bar) []*candidate {
+	pool := make([]*candidate, 0, 16)
+	freshest := time.Duration(math.MaxInt64)
+	for i := range p.candidates {
+		c := &p.candidates[i]
+		if !c.waiting || c.rank() > least.doubts || c.Behind > least.behind {
+			continue
+		}
+		if c.rank() < least.doubts {
+			pool, least.doubts, freshest = pool[:0], c.rank(), c.Behind
+		}
+		pool, freshest = append(pool, c), min(freshest, c.Behind)
+	}
+	prospects := make([]selection.Candidate, 0, 16)
+	for _, c := range pool {
+		prospect := c.Candidate
+		// The curve is flat far from the head, so lag counts from the freshest on offer.
+		prospect.Behind -= freshest
+		prospects = append(prospects, prospect)
+	}
+	picks := make([]*candidate, 0, selection.MaxPicks)
+	for _, i := range selection.Pick(prospects, p.terms, limit) {
+		picks = append(picks, pool[i])
+	}
+	return picks
+}
+
+// rank puts a candidate that was given up behind the others as fresh as it.
+func (c *candidate) rank() doubts {
+	if c.abandoned {
+		return c.doubts | doubtProgress | doubtPrice | doubtBackingOff
+	}
+	return c.doubts
+}
+
+// probe returns an indexer that the picks leave out for its record alone and
+// that is due a new chance, or nil. The caller holds the route's mutex.
+func (p *plan) probe(picks []*candidate, spacing int, now time.Time) *candidate {
+	if p.route.sinceProbe++; p.route.sinceProbe < spacing {
+		return nil
+	}
+	kept := picks[:min(len(picks), selection.MaxPicks-1)]
+	left, behind := p.terms.Budget, time.Duration(0)
+	for _, c := range kept {
+		left, behind = left.Sub(c.Price), max(behind, c.Behind)
+	}
+	var chosen *candidate
+	var chosenAskedAt time.Time
+	for i := range p.candidates {
+		c := &p.candidates[i]
+		if !c.waiting || !c.probeDue || c.doubts&^doubtBackingOff > picks[0].doubts || slices.Contains(picks, c) ||
+			c.Behind > behind+probeLag || c.Price.Cmp(left) > 0 || !c.couldRival(picks[len(picks)-1]) {
+			continue
+		}
+		var askedAt time.Time
+		if known := p.route.pairs[c.id()]; known != nil {
+			if !known.history.ProbeDue(now) {
+				continue
+			}
+			askedAt = known.askedAt
+		}
+		if chosen == nil || askedAt.Before(chosenAskedAt) {
+			chosen, chosenAskedAt = c, askedAt
+		}
+	}
+	if chosen != nil {
+		p.route.sinceProbe = 0
+	}
+	return chosen
+}
+
+// couldRival reports whether a clean record would bring c near a picked rival.
+// One that is backing off is always worth a probe, to have it in reserve.
+func (c *candidate) couldRival(rival *candidate) bool {
+	if c.doubts&doubtBackingOff != 0 {
+		return true
+	}
+	factors := c.Factors()
+	return factors.Freshness*factors.Stake >= rival.Factors().Score()/2
+}

@@ -1,0 +1,246 @@
+package dispatch
+
+import (
+	"context"
+	"log/slog"
+	"runtime/debug"
+	"sync/atomic"
+	"time"
+
+	"graphgateway/auth"
+	"graphgateway/graph"
+	"graphgateway/selection"
+)
+
+// largeBody is a reply that may not fit the socket's buffer, so that writing it
+// waits for the client.
+const largeBody = 256 << 10
+
+// search is the state of one query. One goroutine owns it at a time: the
+// client's until there is an outcome, then the aftermath's.
+type search struct {
+	*plan
+	d        *Dispatcher
+	query    *Query
+	bodyHash graph.Hash
+
+	events   chan *attempt // one when an attempt ends, one more after its refresh
+	timer    *time.Timer
+	aborted  <-chan struct{} // nil once seen
+	attempts []*attempt
+	unended  int
+	// refreshing counts the attempts that wait for discovery.
+	refreshing int
+
+	width       int // attempts to keep on time
+	bar         bar // for replacements while some are
+	abandoned   int
+	pausedUntil time.Time // no attempt starts before the wanted block may exist
+
+	fees     graph.Wei
+	reserved auth.USD
+	denied   *Error // by the key's spend cap
+
+	winner *attempt
+	held   *attempt // the freshest stale answer
+	err    *Error
+	took   time.Duration
+
+	aftermathBegun bool
+	holders        atomic.Int32 // of the replies' buffers: the client and the aftermath
+}
+
+func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
+	d.searches.Add(1)
+	s := &search{
+		plan:     p,
+		d:        d,
+		query:    q,
+		bodyHash: graph.Keccak256(p.request.Body),
+		events:   make(chan *attempt, selection.MaxPicks),
+		aborted:  d.aborted,
+		attempts: make([]*attempt, 0, selection.MaxPicks),
+	}
+	s.holders.Store(2)
+	return s
+}
+
+func (s *search) serve(ctx context.Context) (outcome *Outcome) {
+	defer func() {
+		if panicked := recover(); panicked != nil {
+			s.d.logPanic(panicked)
+			s.winner, s.err = nil, Internal("the query could not be completed")
+		}
+		s.took = time.Since(s.query.Received)
+		outcome = s.outcome()
+		if len(outcome.Body) > largeBody {
+			s.startAftermath()
+		}
+	}()
+	s.run(ctx)
+	if s.winner == nil && s.held != nil {
+		s.winner, s.held.failure = s.held, nil
+	}
+	if s.winner == nil {
+		s.err = s.failure()
+	}
+	return nil
+}
+
+func (d *Dispatcher) logPanic(panicked any) {
+	d.metrics.panics.Inc()
+	d.opts.QueryLog.Error("panic in a query", slog.Any("panic", panicked), slog.String("stack", string(debug.Stack())))
+}
+
+// run returns with a winner, or once indexers, time or money have run out.
+func (s *search) run(ctx context.Context) {
+	deadline := s.query.Received.Add(s.d.opts.QueryTimeout)
+	s.awaitBlock(time.Now())
+	for s.winner == nil {
+		now := time.Now()
+		if ctx.Err() != nil || s.aborted == nil {
+			return
+		}
+		if !now.Before(deadline) {
+			s.cancelAll()
+			return
+		}
+		wake := s.expire(now, deadline)
+		if s.held != nil && !s.fresherMayAnswer() {
+			return
+		}
+		resume, pending := s.pendingForBlock(now)
+		if pending {
+			wake = earlier(wake, resume)
+		}
+		if !now.Before(s.pausedUntil) {
+			s.replenish(now)
+		}
+		if s.unended == 0 && s.refreshing == 0 && !pending {
+			return
+		}
+		s.await(ctx.Done(), s.nextReview(now, wake).Sub(now))
+	}
+}
+
+// await handles one event, or returns when the wait is over.
+func (s *search) await(done <-chan struct{}, wait time.Duration) {
+	var ended *attempt
+	select {
+	case ended = <-s.events:
+	default:
+		if s.timer == nil {
+			s.timer = time.NewTimer(wait)
+		} else {
+			s.timer.Reset(wait)
+		}
+		select {
+		case ended = <-s.events:
+		case <-s.timer.C:
+		case <-done:
+		case <-s.aborted:
+			s.aborted = nil
+			s.cancelAll()
+		}
+	}
+	switch {
+	case ended == nil:
+	case ended.ended:
+		s.refreshed(ended)
+	default:
+		s.judge(ended)
+	}
+}
+
+// expire cancels the attempts whose time is up, and returns when the next one's
+// will be, or else wake.
+func (s *search) expire(now, wake time.Time) time.Time {
+	for _, a := range s.attempts {
+		if !a.live() {
+			continue
+		}
+		if now.Before(a.deadline) {
+			wake = earlier(wake, a.deadline)
+		} else {
+			a.giveUp()
+		}
+	}
+	return wake
+}
+
+func (s *search) cancelAll() {
+	for _, a := range s.attempts {
+		if a.live() {
+			a.giveUp()
+		}
+	}
+}
+
+// nextReview returns when an attempt next turns late or overdue, or else wake.
+func (s *search) nextReview(now, wake time.Time) time.Time {
+	for _, a := range s.attempts {
+		for _, at := range [...]time.Time{a.lateAt, a.overdueAt, a.deadline} {
+			if a.live() && at.After(now) {
+				wake = earlier(wake, at)
+			}
+		}
+	}
+	return wake
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
+
+// fresherMayAnswer reports whether the held answer could still be bettered.
+func (s *search) fresherMayAnswer() bool {
+	worthWaiting := s.held.behind - max(time.Minute, s.held.behind/10)
+	for _, a := range s.attempts {
+		if (a.live() || a.awaitsRefresh) && a.candidate.Behind < worthWaiting {
+			return true
+		}
+	}
+	for i := range s.candidates {
+		if c := &s.candidates[i]; c.waiting && c.Behind < worthWaiting {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *search) outcome() *Outcome {
+	o := &Outcome{Err: s.err, search: s, Deployment: s.route.text, Receipts: make([]Receipt, 0, len(s.attempts))}
+	for _, a := range s.attempts {
+		if !a.fee.IsZero() {
+			o.Receipts = append(o.Receipts, Receipt{a.candidate.id(), a.indexing.Allocation, a.fee, a.digest})
+		}
+	}
+	if a := s.winner; a != nil {
+		o.Body, o.Attestation = a.answer.Body, a.answer.Attestation
+		o.Indexer, o.Indexed, o.Behind = a.pair.text, a.indexed, a.behind
+	}
+	return o
+}
+
+// failure names every indexer and why it gave no answer.
+func (s *search) failure() *Error {
+	if s.denied != nil && len(s.attempts) == 0 {
+		return s.denied
+	}
+	indexers := make([]IndexerError, len(s.candidates))
+	for i := range s.candidates {
+		c := &s.candidates[i]
+		indexers[i] = IndexerError{c.id(), graph.Exclusion{Reason: graph.ReasonTimeout}}
+		if c.excluded != nil {
+			indexers[i].Exclusion = *c.excluded
+		}
+	}
+	queryAtFault := len(s.attempts) > 0
+	for _, a := range s.attempts {
+		queryAtFault = queryAtFault && a.ended && a.failure != nil && a.failure.QueryFault
+	}
+	return badIndexers(indexers, !queryAtFault)
+}
