@@ -34,6 +34,8 @@ import (
 	"graphgateway/tap"
 )
 
+const pricingCacheBytes = 8 << 20
+
 // Options are a Dispatcher's parts and limits.
 type Options struct {
 	Discovery *discovery.Service
@@ -84,7 +86,7 @@ type budget struct {
 func New(opts Options) *Dispatcher {
 	d := &Dispatcher{
 		opts:         opts,
-		pricing:      agora.NewCache(),
+		pricing:      agora.NewCache(pricingCacheBytes),
 		floor:        selection.NewFloor(opts.TargetUSD),
 		recordPrefix: rand.Text()[:20] + "-",
 		aborted:      make(chan struct{}),

@@ -120,6 +120,10 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 		}
 		p.history.Answered(now, a.latency)
 		p.trouble, p.troubleSince = graph.Exclusion{}, time.Time{}
+		if now.Sub(p.answeredAt) > activeFor || a.retrial {
+			p.activeSince = now
+		}
+		p.answeredAt = now
 		return
 	case excused:
 		p.history.Excused()

@@ -82,7 +82,7 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 		return nil, BadQuery(fmt.Sprintf("bad query: requested block %d, before minimum `startBlock` of manifest %d",
 			blocks.MinExact, target.StartBlock))
 	}
-	return d.plan(target, request, q, d.routes.get(target.ID), now), nil
+	return d.plan(target, request, q, now), nil
 }
 
 func (d *Dispatcher) parse(q *Query) (request *graphql.Request, refusal *Error) {
@@ -99,7 +99,8 @@ func (d *Dispatcher) parse(q *Query) (request *graphql.Request, refusal *Error) 
 	return request, refusal
 }
 
-func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, route *route, now time.Time) *plan {
+func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, now time.Time) *plan {
+	route := d.routes.get(target.ID, now)
 	p := &plan{
 		resolved: target,
 		request:  request,
@@ -139,6 +140,9 @@ func (c *candidate) recall(indexing *discovery.Indexing, known *pair, head *chai
 		history = &known.history
 	}
 	c.indexing, c.waiting = indexing, true
+	if c.StakeGRT = indexing.Indexer.Stake.GRT(); indexing.Indexer.Own {
+		c.StakeGRT = ownStake
+	}
 	c.progress = known.progress(indexing, head, now)
 	c.SuccessRate, c.Latency = history.Expect(now)
 	c.late, c.overdue = history.Patience()
@@ -159,12 +163,10 @@ func (p *plan) assess(c *candidate, head *chain.Head, now time.Time) {
 		c.exclude(graph.ReasonExcluded, "excluded by the request")
 		return
 	case indexer.Own:
-		c.StakeGRT = ownStake
 	case p.budget.wei.IsZero():
 		c.exclude(graph.ReasonInternal, "no exchange rate yet")
 		return
 	default:
-		c.StakeGRT = indexer.Stake.GRT()
 		c.doubts |= doubtPaid
 		p.price(c)
 	}

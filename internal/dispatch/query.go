@@ -45,6 +45,7 @@ type Outcome struct {
 	Err *Error
 
 	Body        []byte             // valid until Close
+	HasErrors   bool               // Body holds GraphQL errors
 	Attestation *graph.Attestation // nil from an own indexer
 	Indexer     string
 	Deployment  string

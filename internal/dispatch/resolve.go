@@ -88,7 +88,7 @@ func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []grap
 
 // synced goes by block numbers, so that a halted chain changes no version.
 func (d *Dispatcher) synced(deployment *discovery.Deployment, now time.Time) bool {
-	head, route := d.opts.Chains.Chain(deployment.Chain).Head(), d.routes.peek(deployment.ID)
+	head, route := d.Head(deployment), d.routes.get(deployment.ID, now)
 	route.mu.Lock()
 	defer route.mu.Unlock()
 	for _, indexing := range deployment.Indexings {

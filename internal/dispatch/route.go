@@ -39,7 +39,9 @@ type pair struct {
 	history selection.History
 	seen    sighting
 	counts  attemptCounts
-	askedAt time.Time
+
+	askedAt, answeredAt time.Time
+	activeSince         time.Time // of the current run of answers
 	// trouble is the last failure since an answer, and troubleSince the first.
 	trouble      graph.Exclusion
 	troubleSince time.Time
@@ -53,20 +55,18 @@ type sighting struct {
 	behind   time.Duration // by timestamps, where there are any
 }
 
-// peek returns the deployment's route, or an empty one that is not kept.
-func (r *routes) peek(deployment graph.DeploymentID) *route {
-	if found, ok := r.byDeployment.Load(deployment); ok {
-		existing, _ := found.(*route)
-		return existing
-	}
-	return &route{text: deployment.String(), pairs: map[graph.IndexerID]*pair{}}
+// find returns the deployment's route, or nil if it has had no recent query.
+func (r *routes) find(deployment graph.DeploymentID) *route {
+	found, _ := r.byDeployment.Load(deployment)
+	existing, _ := found.(*route)
+	return existing
 }
 
-func (r *routes) get(deployment graph.DeploymentID) *route {
-	found, ok := r.byDeployment.Load(deployment)
-	if !ok {
-		found, _ = r.byDeployment.LoadOrStore(deployment, r.peek(deployment))
+func (r *routes) get(deployment graph.DeploymentID, now time.Time) *route {
+	if existing := r.find(deployment); existing != nil {
+		return existing
 	}
+	found, _ := r.byDeployment.LoadOrStore(deployment, &route{text: deployment.String(), pairs: map[graph.IndexerID]*pair{}, usedAt: now})
 	existing, _ := found.(*route)
 	return existing
 }

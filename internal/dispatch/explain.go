@@ -1,0 +1,90 @@
+package dispatch
+
+import (
+	"cmp"
+	"slices"
+
+	"graphgateway/discovery"
+	"graphgateway/graph"
+)
+
+// Reasons that only rank an indexer behind the picks. It is asked if they fail.
+const (
+	reasonOutscored graph.Reason = "outscored"
+	reasonFallback  graph.Reason = "fallback" // own indexers come first
+)
+
+// Explanation is the first round that a query would get now.
+type Explanation struct {
+	Served
+	Budget     graph.Wei   `json:"budget_wei"`
+	Floor      graph.Wei   `json:"floor_wei"`
+	Candidates []Appraisal `json:"candidates"` // the picks in order, then by score
+}
+
+// Appraisal is one indexer's part in an Explanation.
+type Appraisal struct {
+	Indexer graph.IndexerID `json:"indexer"`
+	Picked  bool            `json:"picked"`
+	// Reserve marks an indexer that is not picked, but is asked if others fail.
+	Reserve bool         `json:"reserve"`
+	Reason  graph.Reason `json:"reason,omitempty"`
+	Detail  string       `json:"detail,omitempty"`
+	Price   graph.Wei    `json:"price_wei"`
+	Fee     *graph.Wei   `json:"fee_wei,omitempty"`
+	Prospects
+}
+
+// Explain plans and picks as Serve does, and asks and pays nobody.
+func (d *Dispatcher) Explain(q *Query) (*Explanation, *Error) {
+	p, refusal := d.prepare(q)
+	if refusal != nil {
+		return nil, refusal
+	}
+	picks := p.pick(d.roundSize(), noBar)
+	var picked, others []Appraisal
+	for _, c := range picks {
+		a := Appraisal{Indexer: c.id(), Picked: true, Price: c.Price, Fee: &graph.Wei{}, Prospects: c.prospects()}
+		if !c.indexing.Indexer.Own {
+			a.Fee = new(p.terms.Fee(c.Price, len(picks)))
+		}
+		picked = append(picked, a)
+	}
+	for i := range p.candidates {
+		c := &p.candidates[i]
+		if slices.Contains(picks, c) {
+			continue
+		}
+		a := Appraisal{Indexer: c.id(), Reserve: c.waiting, Price: c.Price, Prospects: c.prospects()}
+		if c.waiting {
+			a.Reason = p.whyNot(c, picks[0])
+		} else {
+			a.Reason, a.Detail = c.excluded.Reason, c.excluded.Detail
+		}
+		others = append(others, a)
+	}
+	slices.SortStableFunc(others, func(a, b Appraisal) int { return cmp.Compare(b.Score, a.Score) })
+	return &Explanation{d.served(p.resolved), p.terms.Budget, p.terms.Floor, append(picked, others...)}, nil
+}
+
+// whyNot names the gravest doubt about c that the pick is free of.
+func (p *plan) whyNot(c, pick *candidate) graph.Reason {
+	switch own := c.doubts &^ pick.doubts; {
+	case own&doubtStale != 0:
+		return graph.ReasonTooFarBehind
+	case own&doubtBackingOff != 0:
+		return graph.ReasonBackingOff
+	case own&doubtPrice != 0:
+		return graph.ReasonOverBudget
+	case own&doubtProgress != 0 && c.indexing.Health == discovery.Paused:
+		return graph.ReasonPaused
+	case own&doubtProgress != 0 && p.needed > c.progress.block:
+		return graph.ReasonMissingBlock
+	case own&doubtProgress != 0:
+		return graph.ReasonTooFarBehind
+	case own&doubtPaid != 0:
+		return reasonFallback
+	default:
+		return reasonOutscored
+	}
+}

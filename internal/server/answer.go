@@ -1,0 +1,120 @@
+package server
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/klauspost/compress/gzip"
+
+	"graphgateway/graph"
+	"graphgateway/internal/dispatch"
+)
+
+// worthCompressing is about one packet: a smaller body arrives no sooner gzipped.
+const worthCompressing = 1400
+
+var varyHeaders = []string{"Accept, Accept-Encoding, Authorization, Origin"}
+
+// writeOutcome sends the indexer's bytes as they are, or the error.
+func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *dispatch.Outcome) {
+	header := w.Header()
+	if outcome.Deployment != "" {
+		header["Graph-Deployment"] = []string{outcome.Deployment}
+		header["Graph-Receipts"] = []string{receiptsHeader(outcome.Receipts)}
+	}
+	if outcome.Err != nil {
+		s.writeError(w, r, outcome.Err)
+		return
+	}
+	header["Graph-Indexer"] = []string{outcome.Indexer}
+	header["Graph-Seconds-Behind"] = []string{strconv.FormatInt(int64(outcome.Behind/time.Second), 10)}
+	if outcome.Attestation != nil {
+		header["Graph-Attestation"] = []string{outcome.Attestation.String()}
+	}
+	if outcome.Indexed != nil {
+		header["Graph-Indexed"] = []string{indexedHeader(outcome.Indexed)}
+	}
+	if r.Method != http.MethodPost {
+		header["Vary"] = varyHeaders
+	}
+	status, contentType := http.StatusOK, jsonType
+	if wantsStatuses(r) {
+		if contentType = graphQLResponseType; outcome.HasErrors && !hasData(outcome.Body) {
+			status = http.StatusBadRequest
+		}
+	}
+	body := outcome.Body
+	if len(body) >= worthCompressing && accepts(r.Header["Accept-Encoding"], "gzip") {
+		compressed := s.compressor.compress(body)
+		defer s.compressor.recycle(compressed)
+		header["Content-Encoding"], body = []string{"gzip"}, compressed.Bytes()
+	}
+	header["Content-Type"] = []string{contentType}
+	header["Content-Length"] = []string{strconv.Itoa(len(body))}
+	w.WriteHeader(status)
+	_, _ = w.Write(body) // a client that has left is not an error of ours
+}
+
+// hasData tells an executed query from one that graph-node refused outright.
+func hasData(body []byte) bool {
+	var response struct{ Data json.RawMessage }
+	return json.Unmarshal(body, &response) == nil && response.Data != nil
+}
+
+func receiptsHeader(receipts []dispatch.Receipt) string {
+	out := append(make([]byte, 0, 768), '[')
+	for i, r := range receipts {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = hex.AppendEncode(append(out, `{"indexer":"0x`...), r.Indexer[:])
+		out = hex.AppendEncode(append(out, `","allocation":"0x`...), r.Allocation[:])
+		out = append(append(out, `","value":"`...), r.Value.String()...)
+		out = hex.AppendEncode(append(out, `","digest":"0x`...), r.Digest[:])
+		out = append(out, `"}`...)
+	}
+	return string(append(out, ']'))
+}
+
+// indexedHeader is rebuilt from the parsed block, so no indexer's text reaches a header.
+func indexedHeader(block *graph.Block) string {
+	out := hex.AppendEncode(append(make([]byte, 0, 144), `{"hash":"0x`...), block.Hash[:])
+	out = strconv.AppendUint(append(out, `","number":`...), block.Number, 10)
+	out = append(out, `,"timestamp":`...)
+	if block.Time.IsZero() {
+		return string(append(out, "null}"...))
+	}
+	return string(append(strconv.AppendInt(out, block.Time.Unix(), 10), '}'))
+}
+
+// compressor pools gzip writers, which are far larger than most answers.
+type compressor struct{ writers, buffers sync.Pool }
+
+func (c *compressor) compress(body []byte) *bytes.Buffer {
+	out, ok := c.buffers.Get().(*bytes.Buffer)
+	if !ok {
+		out = new(bytes.Buffer)
+	}
+	writer, ok := c.writers.Get().(*gzip.Writer)
+	if !ok {
+		writer, _ = gzip.NewWriterLevel(nil, gzip.BestSpeed) // the level is valid
+	}
+	writer.Reset(out)
+	_, _ = writer.Write(body) // writing to memory cannot fail
+	_ = writer.Close()
+	writer.Reset(nil)
+	c.writers.Put(writer)
+	return out
+}
+
+func (c *compressor) recycle(buffer *bytes.Buffer) {
+	if buffer.Cap() <= 1<<20 {
+		buffer.Reset()
+		c.buffers.Put(buffer)
+	}
+}

@@ -1,0 +1,171 @@
+// Package server is the public port: its routes, limits and error rendering.
+//
+// Every reply carries CORS headers. A request is authenticated and rate-limited
+// before its body is read, and a refused one pays nobody. No path is ever
+// logged, since it may hold an API key.
+package server
+
+import (
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"net/http"
+	"net/netip"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"graphgateway/auth"
+	"graphgateway/graph"
+	"graphgateway/internal/dispatch"
+	"graphgateway/internal/text"
+)
+
+// Dispatcher is the part of dispatch.Dispatcher that the routes call.
+type Dispatcher interface {
+	Serve(context.Context, *dispatch.Query) *dispatch.Outcome
+	Explain(*dispatch.Query) (*dispatch.Explanation, *dispatch.Error)
+	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
+}
+
+// Options are a Server's parts and limits.
+type Options struct {
+	Dispatcher Dispatcher
+	Keys       *auth.Service
+	Blocklist  func() []graph.BlockRule
+	// NotReady returns what the gateway lacks to serve queries, or "".
+	NotReady func() string
+	// Network, if set, serves the paths under /network/.
+	Network http.Handler
+
+	Signer          graph.Address // starts each request id
+	TargetUSD       float64
+	TrustedProxies  []netip.Prefix
+	MaxRequestBytes int64
+	MaxInFlight     int
+
+	Log     *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// Server is an http.Handler.
+type Server struct {
+	opts     Options
+	mux      *http.ServeMux
+	patterns []string
+	refusals *prometheus.CounterVec
+
+	idPrefix   string
+	requests   atomic.Uint64
+	inFlight   atomic.Int64
+	bodyBytes  atomic.Int64 // of the large bodies held now
+	compressor compressor
+}
+
+// New returns the public port's handler.
+func New(opts Options) *Server {
+	s := &Server{opts: opts, mux: http.NewServeMux(), idPrefix: opts.Signer.String() + "-"}
+	// A random start keeps ids apart across restarts and replicas.
+	s.requests.Store(rand.Uint64() >> 1)
+	with := promauto.With(opts.Metrics)
+	s.refusals = with.NewCounterVec(prometheus.CounterOpts{
+		Name: "gw_client_errors_total", Help: "Errors sent to clients, by extensions.code.",
+	}, []string{"code"})
+	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_queries_in_flight", Help: "Client queries being served."},
+		func() float64 { return float64(s.inFlight.Load()) })
+	s.route()
+	return s
+}
+
+// Patterns lists the routes, as http.ServeMux spells them.
+func (s *Server) Patterns() []string { return s.patterns }
+
+func (s *Server) handle(pattern string, handler http.HandlerFunc) {
+	s.patterns = append(s.patterns, pattern)
+	s.mux.Handle(pattern, handler)
+}
+
+func (s *Server) route() {
+	for _, prefix := range []string{"/api/", "/api/{key}/"} {
+		for _, target := range []string{"subgraphs/id/{subgraph}", "deployments/id/{deployment}"} {
+			s.handleQueries(prefix+target, s.keyedQuery)
+			s.handle("GET "+prefix+target+"/status", s.status)
+			s.handle("POST "+prefix+target+"/explain", s.explain)
+		}
+		s.handleQueries(prefix+"subgraphs/name/{name...}", s.keyedQuery)
+		s.handle("GET "+prefix+"usage", s.usage)
+	}
+	const pinned = "deployments/id/{deployment}/indexers/id/{indexer}"
+	s.handleQueries("/api/"+pinned, s.keyedQuery)
+	for _, target := range []string{"subgraphs/id/{subgraph}", "deployments/id/{deployment}", pinned} {
+		s.handleQueries("/api/x402/"+target, s.paidQuery)
+	}
+	s.handle("GET /{$}", s.greet)
+	s.handle("GET /ready", s.ready)
+	s.handle("GET /blocklist", s.blocklist)
+	s.handle("GET /budget", s.budget)
+	s.handle("GET /SKILL.md", s.skill)
+	if s.opts.Network != nil {
+		s.mux.Handle("GET /network/", s.opts.Network)
+	}
+}
+
+func (s *Server) handleQueries(path string, handler http.HandlerFunc) {
+	s.handle("GET "+path, handler)
+	s.handle("POST "+path, handler)
+}
+
+// Header values that never change are shared between replies.
+var (
+	anyOrigin      = []string{"*"}
+	exposedHeaders = []string{"x-request-id, graph-attestation, graph-indexer, graph-deployment, graph-indexed, " +
+		"graph-seconds-behind, graph-receipts, retry-after, payment-required, payment-response"}
+)
+
+const requestIDHeader = "X-Request-Id"
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	header := w.Header()
+	header["Access-Control-Allow-Origin"] = anyOrigin
+	if r.Method == http.MethodOptions {
+		preflight(w, r)
+		return
+	}
+	header["Access-Control-Expose-Headers"] = exposedHeaders
+	header[requestIDHeader] = []string{s.requestID(r)}
+	defer s.recoverPanic(w, r)
+	if path := r.URL.Path; len(path) > 1 && strings.HasSuffix(path, "/") {
+		r.URL.Path, r.URL.RawPath = path[:len(path)-1], ""
+	}
+	s.mux.ServeHTTP(w, r)
+}
+
+func preflight(w http.ResponseWriter, r *http.Request) {
+	// Browsers do not let * stand for Authorization, so the list is echoed.
+	allowed := r.Header.Get("Access-Control-Request-Headers")
+	if allowed == "" {
+		allowed = "*"
+	}
+	w.Header().Set("Access-Control-Allow-Headers", allowed)
+	w.Header().Set("Access-Control-Allow-Methods", "GET, POST, OPTIONS")
+	w.Header().Set("Access-Control-Max-Age", "7200")
+	w.Header().Set("Vary", "Access-Control-Request-Headers")
+}
+
+func (s *Server) requestID(r *http.Request) string {
+	if ray := r.Header.Get("Cf-Ray"); ray != "" {
+		return text.Clip(ray, maxEcho)
+	}
+	return s.idPrefix + strconv.FormatUint(s.requests.Add(1), 16)
+}
+
+func (s *Server) recoverPanic(w http.ResponseWriter, r *http.Request) {
+	if panicked := recover(); panicked != nil {
+		s.opts.Log.Error("panic in a request", slog.Any("panic", panicked), slog.String("stack", string(debug.Stack())))
+		s.writeError(w, r, dispatch.Internal("the request could not be completed"))
+	}
+}

@@ -1,0 +1,97 @@
+package server
+
+import (
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"graphgateway/graph"
+	"graphgateway/internal/dispatch"
+	"graphgateway/internal/text"
+)
+
+const (
+	// maxEcho bounds a client's text that is quoted back or logged.
+	maxEcho     = 128
+	maxExcluded = 100
+)
+
+func readTarget(r *http.Request) (dispatch.Target, *dispatch.Error) {
+	if spelled := r.PathValue("subgraph"); spelled != "" {
+		return subgraphTarget(spelled)
+	}
+	if spelled := r.PathValue("deployment"); spelled != "" {
+		return deploymentTarget(spelled, r.PathValue("indexer"))
+	}
+	name := r.PathValue("name")
+	return dispatch.Target{Alias: name, Text: text.Clip(name, maxEcho)}, nil
+}
+
+func subgraphTarget(spelled string) (dispatch.Target, *dispatch.Error) {
+	id, err := graph.ParseSubgraphID(spelled)
+	if err == nil {
+		return dispatch.Target{Subgraph: &id, Text: spelled}, nil
+	}
+	detail := "invalid subgraph ID: " + text.Clip(spelled, maxEcho)
+	if _, err := graph.ParseDeploymentID(spelled); err == nil {
+		detail += " (this is a deployment ID: use /api/deployments/id/)"
+	}
+	return dispatch.Target{}, dispatch.NotFound(detail)
+}
+
+func deploymentTarget(spelled, indexer string) (dispatch.Target, *dispatch.Error) {
+	id, err := graph.ParseDeploymentID(spelled)
+	if err != nil {
+		detail := "invalid deployment ID: " + text.Clip(spelled, maxEcho)
+		// Any short word is valid base58, so only a likely length earns the hint.
+		if _, err := graph.ParseSubgraphID(spelled); err == nil && len(spelled) >= 40 {
+			detail += " (this is a subgraph ID: use /api/subgraphs/id/)"
+		}
+		return dispatch.Target{}, dispatch.NotFound(detail)
+	}
+	target := dispatch.Target{Deployment: &id, Text: spelled}
+	if indexer != "" {
+		address, err := graph.ParseIndexerID(indexer)
+		if err != nil {
+			return target, dispatch.BadQuery("invalid indexer address: " + err.Error())
+		}
+		target.Indexer = &address
+	}
+	return target, nil
+}
+
+// readWishes refuses a header that it cannot read: ignoring it would serve what
+// the client ruled out.
+func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
+	var wishes dispatch.Wishes
+	for _, value := range header["Graph-Min-Block"] {
+		block, err := strconv.ParseUint(value, 10, 64)
+		if err != nil {
+			return wishes, dispatch.BadQuery("graph-min-block must be a block number in decimal")
+		}
+		wishes.MinBlock = max(wishes.MinBlock, block)
+	}
+	for _, value := range header["Graph-Max-Seconds-Behind"] {
+		seconds, err := strconv.ParseUint(value, 10, 64)
+		if err != nil {
+			return wishes, dispatch.BadQuery("graph-max-seconds-behind must be a whole number of seconds")
+		}
+		if limit := time.Duration(min(seconds, math.MaxInt32)) * time.Second; wishes.MaxBehind == nil || limit < *wishes.MaxBehind {
+			wishes.MaxBehind = &limit
+		}
+	}
+	for _, value := range header["Graph-Exclude-Indexers"] {
+		for address := range strings.FieldsFuncSeq(value, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' }) {
+			indexer, err := graph.ParseIndexerID(address)
+			if err != nil {
+				return wishes, dispatch.BadQuery("graph-exclude-indexers must list addresses: " + err.Error())
+			}
+			if wishes.Excluded = append(wishes.Excluded, indexer); len(wishes.Excluded) > maxExcluded {
+				return wishes, dispatch.BadQuery("graph-exclude-indexers may list at most " + strconv.Itoa(maxExcluded) + " addresses")
+			}
+		}
+	}
+	return wishes, nil
+}
