@@ -78,8 +78,9 @@ type point struct {
 // Head returns the current estimate.
 func (c *Chain) Head() *Head { return c.head.Load() }
 
-// Probed records the highest block in an indexer's status.
-func (c *Chain) Probed(indexer graph.IndexerID, number uint64, at time.Time) {
+// Probed records the highest block of a chain in an indexer's status.
+func (s *Set) Probed(indexer graph.IndexerID, chain string, number uint64, at time.Time) {
+	c := s.Chain(chain)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	own := c.claims[indexer]

@@ -1,0 +1,27 @@
+package main
+
+import (
+	"context"
+	"os"
+
+	"graphgateway/internal/app"
+)
+
+type serveCommand struct{ configFile }
+
+func (c *serveCommand) Run(ctx context.Context) error {
+	cfg, logs, err := c.load(os.Stdout)
+	if err != nil {
+		return err
+	}
+	defer logs.Close()
+	ports, err := app.Listen(cfg)
+	if err != nil {
+		return err
+	}
+	gateway, err := app.New(cfg, app.Environment{Logs: logs})
+	if err != nil {
+		return err
+	}
+	return gateway.Run(ctx, ports)
+}

@@ -1,0 +1,196 @@
+// Package app assembles a gateway from its config, and runs and stops its parts
+// in order. It holds no logic of its own, and no state outside a Gateway, so
+// that several can share a process.
+package app
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"graphgateway/auth"
+	"graphgateway/discovery"
+	"graphgateway/graph"
+	"graphgateway/internal/chain"
+	"graphgateway/internal/config"
+	"graphgateway/internal/dispatch"
+	"graphgateway/internal/graphql"
+	"graphgateway/internal/indexer"
+	"graphgateway/internal/logging"
+	"graphgateway/internal/server"
+	"graphgateway/kafka"
+)
+
+// Environment is what a gateway takes from its process.
+type Environment struct {
+	Logs *logging.Logs
+	// Dial replaces the network that indexers are reached on. It is for tests.
+	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
+}
+
+// Gateway is the query service, with everything that it runs in the background.
+type Gateway struct {
+	cfg      *config.Config
+	env      Environment
+	log      *slog.Logger
+	registry *prometheus.Registry
+
+	kafka      kafka.Settings
+	exporter   *kafka.Exporter
+	keys       *auth.Service
+	client     *indexer.Client
+	discovery  *discovery.Service
+	rate       *discovery.ExchangeRate // nil without a network
+	dispatcher *dispatch.Dispatcher
+	public     *server.Server
+	private    http.Handler
+
+	draining atomic.Bool
+}
+
+// New builds a gateway. It must then be Run, which also releases what New opens.
+func New(cfg *config.Config, env Environment) (*Gateway, error) {
+	g := &Gateway{cfg: cfg, env: env, log: env.Logs.For("gateway"), registry: NewRegistry(env.Logs)}
+	var err error
+	if g.kafka, err = KafkaSettings(cfg, g.log); err != nil {
+		return nil, err
+	}
+	keyOptions, err := g.keyOptions()
+	if err != nil {
+		return nil, err
+	}
+	if g.keys, err = auth.New(keyOptions); err != nil {
+		return nil, fmt.Errorf("api_keys: %w", err)
+	}
+	chains := chain.NewSet(cfg.DiscoveryInterval)
+	g.client = indexer.NewClient(clientOptions(cfg, env))
+	if g.discovery, err = discovery.New(g.discoveryOptions(chains)); err != nil {
+		return nil, fmt.Errorf("discovery: %w", err)
+	}
+	if cfg.Network != nil {
+		options := rateOptions(cfg)
+		options.Logger, options.Metrics = env.Logs.For("exchange_rate"), g.registry
+		g.rate = discovery.NewExchangeRate(options)
+	}
+	// Last of what can fail, since it locks the spool.
+	g.exporter, err = kafka.NewExporter(kafka.ExporterOptions{
+		Settings:    g.kafka,
+		Environment: cfg.KafkaTopicEnvironment,
+		GatewayID:   cfg.GraphEnvID,
+		Signer:      signerAddress(cfg),
+		SpoolDir:    filepath.Join(cfg.DataDir, "spool"),
+		Logger:      env.Logs.For("kafka"),
+		Metrics:     g.registry,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("kafka: %w", err)
+	}
+	g.dispatcher = dispatch.New(g.dispatchOptions(chains))
+	g.private = g.privateRoutes()
+	g.public = server.New(g.serverOptions())
+	return g, nil
+}
+
+// NewRegistry returns a registry with the metrics that every process has.
+func NewRegistry(logs *logging.Logs) *prometheus.Registry {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		prometheus.NewCounterFunc(prometheus.CounterOpts{
+			Name: "gw_log_lines_dropped_total", Help: "Log lines lost because the output took them too slowly.",
+		}, func() float64 { return float64(logs.Dropped()) }),
+	)
+	return registry
+}
+
+func signerAddress(cfg *config.Config) graph.Address {
+	if cfg.Network == nil {
+		return graph.Address{}
+	}
+	return cfg.Network.Receipts.Signer.Address()
+}
+
+func (g *Gateway) dispatchOptions(chains *chain.Set) dispatch.Options {
+	limits := g.cfg.Limits
+	options := dispatch.Options{
+		Discovery:      g.discovery,
+		Chains:         chains,
+		Parser:         graphql.NewParser(graphql.Options{MaxDepth: limits.MaxQueryDepth}),
+		Client:         g.client,
+		Exporter:       g.exporter,
+		GRTPerUSD:      func() float64 { return 0 },
+		Hedged:         g.cfg.Hedged,
+		MaxBudgets:     limits.MaxBudgetsPerQuery,
+		IndexerTimeout: limits.IndexerTimeout,
+		QueryTimeout:   limits.QueryTimeout,
+		QueryLog:       g.env.Logs.For("client_request"),
+		AttemptLog:     g.env.Logs.For("indexer_request"),
+		Metrics:        g.registry,
+	}
+	if network := g.cfg.Network; network != nil {
+		options.Issuer, options.GRTPerUSD, options.TargetUSD = issuer(network), g.rate.GRTPerUSD, network.QueryFeesTargetUSD
+	}
+	return options
+}
+
+func (g *Gateway) serverOptions() server.Options {
+	options := server.Options{
+		Dispatcher:      g.dispatcher,
+		Keys:            g.keys,
+		Blocklist:       g.discovery.Blocklist,
+		NotReady:        g.notReady,
+		Signer:          signerAddress(g.cfg),
+		TrustedProxies:  g.cfg.TrustedProxies,
+		MaxRequestBytes: g.cfg.Limits.MaxRequestBytes,
+		MaxInFlight:     g.cfg.Limits.MaxInFlight,
+		Log:             g.env.Logs.For("client_request"),
+		Metrics:         g.registry,
+	}
+	if g.cfg.Network != nil {
+		options.TargetUSD = g.cfg.Network.QueryFeesTargetUSD
+	}
+	return options
+}
+
+func (g *Gateway) notReady() string {
+	switch {
+	case g.draining.Load():
+		return "shutting down"
+	case !g.keys.Ready():
+		return "waiting for the API keys"
+	case g.discovery.Snapshot() == nil:
+		return "waiting for the network subgraph and the first probes"
+	case g.rate != nil && g.rate.GRTPerUSD() == 0 && len(g.cfg.OwnIndexers) == 0:
+		return "waiting for the exchange rate"
+	}
+	return ""
+}
+
+// AwaitReady returns once queries can be served, or with ctx's error.
+func (g *Gateway) AwaitReady(ctx context.Context) error {
+	poll := time.NewTicker(10 * time.Millisecond)
+	defer poll.Stop()
+	for g.notReady() != "" {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-poll.C:
+		}
+	}
+	return nil
+}
+
+// Public returns the handler of the public port.
+func (g *Gateway) Public() *server.Server { return g.public }
+
+// Private returns the handler of the private port.
+func (g *Gateway) Private() http.Handler { return g.private }

@@ -1,0 +1,135 @@
+package app
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"strconv"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"graphgateway/internal/config"
+	"graphgateway/kafka"
+)
+
+const (
+	// These add up to less than the 30 s that supervisors commonly wait.
+	drainTimeout = 20 * time.Second
+	flushTimeout = 5 * time.Second
+
+	headerTimeout  = 10 * time.Second
+	requestTimeout = 20 * time.Second
+	// writeAllowance is a slow client's time to read, and an x402 settlement's.
+	writeAllowance = time.Minute
+	// idleTimeout outlasts the load balancers', so that they close first.
+	idleTimeout    = 11 * time.Minute
+	maxHeaderBytes = 64 << 10
+)
+
+// Ports are a gateway's open listeners.
+type Ports struct{ Public, Private net.Listener }
+
+// Listen opens the ports that the config names.
+func Listen(cfg *config.Config) (Ports, error) {
+	public, err := net.Listen("tcp", net.JoinHostPort(cfg.HostAPI, strconv.Itoa(int(cfg.PortAPI))))
+	if err != nil {
+		return Ports{}, fmt.Errorf("port_api: %w", err)
+	}
+	private, err := net.Listen("tcp", net.JoinHostPort(cfg.HostMetrics, strconv.Itoa(int(cfg.PortMetrics))))
+	if err != nil {
+		return Ports{}, errors.Join(fmt.Errorf("port_metrics: %w", err), public.Close())
+	}
+	return Ports{public, private}, nil
+}
+
+// Run serves until ctx ends or a part fails, then drains. Zero Ports serve
+// nothing, for a caller that uses the handlers itself.
+func (g *Gateway) Run(ctx context.Context, ports Ports) error {
+	// The background parts outlive ctx, since draining queries still need them.
+	background, stopBackground := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopBackground()
+	parts, failed := errgroup.WithContext(background)
+	for _, run := range g.backgroundParts() {
+		parts.Go(func() error { return run(failed) })
+	}
+	public, private := g.httpServer(g.public), g.httpServer(g.private)
+	if ports.Public != nil {
+		parts.Go(func() error { return serve(public, ports.Public) })
+		parts.Go(func() error { return serve(private, ports.Private) })
+		g.log.Info("listening", "api", ports.Public.Addr().String(), "metrics", ports.Private.Addr().String())
+	}
+	if g.AwaitReady(either(ctx, failed)) == nil {
+		g.log.Info("ready")
+	}
+	select {
+	case <-ctx.Done():
+	case <-failed.Done():
+	}
+
+	// Queries first, since they write to the exporter and to the keys' accounts.
+	g.drain(public)
+	stopBackground()
+	flush, cancel := context.WithTimeout(context.Background(), flushTimeout)
+	defer cancel()
+	flushErr := g.exporter.Close(flush)
+	_ = private.Close() // it has nothing to lose
+	err := errors.Join(parts.Wait(), flushErr)
+	g.client.Close()
+	g.log.Info("stopped")
+	return err
+}
+
+// either returns a context that ends with a or b; b must end sooner or later.
+func either(a, b context.Context) context.Context {
+	both, cancel := context.WithCancel(a)
+	context.AfterFunc(b, cancel)
+	return both
+}
+
+func (g *Gateway) backgroundParts() []func(context.Context) error {
+	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run}
+	if g.rate != nil {
+		parts = append(parts, g.rate.Run)
+	}
+	if g.kafka.Enabled() {
+		parts = append(parts, func(ctx context.Context) error {
+			return kafka.FollowBlocklist(ctx, g.kafka, g.cfg.KafkaTopicEnvironment, g.env.Logs.For("blocklist"), g.discovery.SetBlockRule)
+		})
+	}
+	return parts
+}
+
+func (g *Gateway) drain(public *http.Server) {
+	g.draining.Store(true)
+	g.log.Info("draining")
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	if err := public.Shutdown(ctx); err != nil {
+		g.log.Warn("cancelling the queries that are still running")
+		_ = public.Close() // Shutdown has already closed the listener
+	}
+	g.dispatcher.Drain(ctx)
+}
+
+func (g *Gateway) httpServer(handler http.Handler) *http.Server {
+	return &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       requestTimeout,
+		WriteTimeout:      g.cfg.Limits.QueryTimeout + writeAllowance,
+		IdleTimeout:       idleTimeout,
+		MaxHeaderBytes:    maxHeaderBytes,
+		ErrorLog:          slog.NewLogLogger(g.log.Handler(), slog.LevelWarn),
+	}
+}
+
+func serve(server *http.Server, listener net.Listener) error {
+	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
