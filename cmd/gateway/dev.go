@@ -1,0 +1,97 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sync/errgroup"
+
+	"graphgateway/internal/app"
+	"graphgateway/internal/config"
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/logging"
+)
+
+const sampleQuery = `{"query":"{ _meta { block { number } } tokens(first: 3) { symbol txCount } }"}`
+
+type devCommand struct {
+	Port        uint16 `default:"7700" help:"The gateway's public port; 0 takes a free one."`
+	PrivatePort uint16 `default:"7301" help:"The port of its console and metrics; 0 takes a free one."`
+}
+
+func (c *devCommand) Run(ctx context.Context) error {
+	dir, err := os.MkdirTemp("", "gateway-dev-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	network, err := devnet.Start(devnet.Options{})
+	if err != nil {
+		return err
+	}
+	defer network.Close()
+	file, err := c.writeConfig(network, dir)
+	if err != nil {
+		return err
+	}
+	cfg, logs, err := file.load(os.Stderr)
+	if err != nil {
+		return err
+	}
+	defer logs.Close()
+	return runDev(ctx, network, file, cfg, logs)
+}
+
+// writeConfig leaves a real file, so that the other commands can be tried on it.
+func (c *devCommand) writeConfig(network *devnet.Network, dir string) (configFile, error) {
+	settings := network.Config()
+	settings["port_api"], settings["port_metrics"], settings["data_dir"] = c.Port, c.PrivatePort, filepath.Join(dir, "data")
+	text, err := json.MarshalIndent(settings, "", "  ")
+	if err != nil {
+		return configFile{}, err
+	}
+	file := configFile{filepath.Join(dir, "config.json")}
+	return file, os.WriteFile(file.Config, text, 0o600)
+}
+
+func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *config.Config, logs *logging.Logs) error {
+	ports, err := app.Listen(cfg)
+	if err != nil {
+		return fmt.Errorf("%w (choose other ports with --port and --private-port)", err)
+	}
+	gateway, err := app.New(cfg, app.Environment{Logs: logs})
+	if err != nil {
+		return err
+	}
+	services, ctx := errgroup.WithContext(ctx)
+	services.Go(func() error { return gateway.Run(ctx, ports) })
+	if gateway.AwaitReady(ctx) == nil {
+		fmt.Printf("\nA gateway and %d indexers are running on this machine. Send a query:\n\n%s\n\n"+
+			"Console:        http://%s/\nKafka records:  gateway tail %s\nCtrl-C stops everything.\n\n",
+			len(network.Indexers()), curlLine(ports.Public.Addr().String(), network), ports.Private.Addr(), file.Config)
+	}
+	return services.Wait()
+}
+
+func curlLine(address string, network *devnet.Network) string {
+	return fmt.Sprintf("curl -i http://%s/api/subgraphs/id/%s -H 'Authorization: Bearer %s' -H 'Content-Type: application/json' -d '%s'",
+		address, network.Subgraph(), devnet.APIKey, sampleQuery)
+}
+
+type devnetCommand struct{}
+
+func (devnetCommand) Run(ctx context.Context) error {
+	network, err := devnet.Start(devnet.Options{FixedPorts: true})
+	if err != nil {
+		return err
+	}
+	defer network.Close()
+	settings := network.Config()
+	fmt.Printf("A local network with %d indexers is running. Start a gateway with\n\ngateway config.json\n\nand send it a query:\n\n%s\n\n",
+		len(network.Indexers()), curlLine(fmt.Sprint(settings["host_api"], ":", settings["port_api"]), network))
+	<-ctx.Done()
+	return nil
+}

@@ -1,0 +1,42 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+
+	"graphgateway/internal/app"
+	"graphgateway/internal/config"
+	"graphgateway/internal/logging"
+	"graphgateway/kafka"
+)
+
+// requireKafka is for the commands that can do nothing without a broker.
+func requireKafka(cfg *config.Config, logs *logging.Logs) (kafka.Settings, error) {
+	settings, err := app.KafkaSettings(cfg, logs.For("kafka"))
+	if err == nil && !settings.Enabled() {
+		err = errors.New("the config names no broker in kafka.bootstrap.servers")
+	}
+	return settings, err
+}
+
+type tailCommand struct {
+	configFile
+	Topics []string `arg:"" optional:"" help:"Topics to print. The default is all of the gateway's, without the API keys' topic."`
+	Follow bool     `short:"f" help:"Keep printing new records."`
+}
+
+func (c *tailCommand) Run(ctx context.Context) error {
+	cfg, logs, err := c.load(os.Stderr)
+	if err != nil {
+		return err
+	}
+	defer logs.Close()
+	settings, err := requireKafka(cfg, logs)
+	if err != nil {
+		return err
+	}
+	return kafka.Tail(ctx, kafka.TailOptions{
+		Settings: settings, Environment: cfg.KafkaTopicEnvironment, Topics: c.Topics, Follow: c.Follow, Out: os.Stdout, Logger: logs.For("kafka"),
+	})
+}
