@@ -194,3 +194,6 @@ func (g *Gateway) Public() *server.Server { return g.public }
 
 // Private returns the handler of the private port.
 func (g *Gateway) Private() http.Handler { return g.private }
+
+// Dispatcher returns the part that serves queries.
+func (g *Gateway) Dispatcher() *dispatch.Dispatcher { return g.dispatcher }

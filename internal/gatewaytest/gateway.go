@@ -68,7 +68,7 @@ func Launch(t testing.TB, network *devnet.Network, inMemory bool, edit func(Sett
 		t.Fatal(err)
 	}
 	var ports app.Ports
-	g.Client, g.Private = direct(g.App.Public()), direct(g.App.Private())
+	g.Client, g.Private = Direct(g.App.Public()), Direct(g.App.Private())
 	if !inMemory {
 		if ports, err = app.Listen(cfg); err != nil {
 			t.Fatal(err)
@@ -147,8 +147,8 @@ func (b *lockedBuffer) Write(p []byte) (int, error) {
 	return b.buffer.Write(p)
 }
 
-// direct calls a handler without a connection.
-func direct(handler http.Handler) Client {
+// Direct returns a client that calls a handler without a connection.
+func Direct(handler http.Handler) Client {
 	return Client{"http://127.0.0.1", &http.Client{Transport: handlerTransport{handler}}}
 }
 
