@@ -34,7 +34,7 @@ func (n *Network) startBroker() error {
 		kfake.AllowAutoTopicCreation(),
 		kfake.DefaultNumPartitions(1),
 		kfake.BrokerConfigs(map[string]string{
-			"log.retention.bytes": retentionBytes, "log.segment.bytes": segmentBytes, "log.cleaner.backoff.ms": "1000",
+			"log.retention.bytes": retentionBytes, "log.segment.bytes": segmentBytes, "log.retention.ms": "-1", "log.cleaner.backoff.ms": "1000",
 		}),
 	)
 	if err != nil {

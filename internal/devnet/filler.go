@@ -65,7 +65,7 @@ func (n *Network) startFiller() error {
 }
 
 func (f *filler) register(r *registry, size Topology) {
-	r.addIndexers(f.indexers)
+	r.indexers = append(r.indexers, f.indexers...)
 	subgraphs := make([]*subgraph, max(size.Subgraphs, 1))
 	for i := range size.Subgraphs {
 		subgraphs[i] = r.addSubgraph()

@@ -11,7 +11,7 @@ package devnet
 import (
 	"cmp"
 	"context"
-	"errors"
+	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net"
@@ -131,6 +131,9 @@ func (n *Network) startIndexers() error {
 		if n.Indexer(spec.Name) != nil {
 			return fmt.Errorf("two indexers are named %q", spec.Name)
 		}
+		if spec.CostGlobals != "" && !json.Valid([]byte(spec.CostGlobals)) {
+			return fmt.Errorf("the cost globals of %q are not JSON", spec.Name)
+		}
 		port, err := n.listen(portFirstIndexer + index)
 		if err != nil {
 			return err
@@ -204,7 +207,7 @@ func (n *Network) Close() {
 func (n *Network) Dial(ctx context.Context, _, addr string) (net.Conn, error) {
 	port := n.ports[addr]
 	if port == nil {
-		return nil, errors.Join(ports.Refused(nil), fmt.Errorf("%s is not on the local network", addr))
+		return nil, fmt.Errorf("%s is not on the local network: %w", addr, ports.Refused(nil))
 	}
 	return port.Dial(ctx)
 }

@@ -102,6 +102,7 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		`named "twin"`:      {Indexers: []IndexerSpec{{Name: "twin"}, {Name: "twin"}}},
 		"more pairs":        {Topology: Topology{Deployments: 2, Pairs: 3, Indexers: 1}},
 		"fewer deployments": {Topology: Topology{Subgraphs: 2, Deployments: 1}},
+		"not JSON":          {Indexers: []IndexerSpec{{CostGlobals: "{"}}},
 		"negative":          {Topology: Topology{Indexers: -1}},
 	} {
 		if _, err := Start(options); err == nil || !strings.Contains(err.Error(), fragment) {

@@ -62,11 +62,7 @@ func newRegistry(c chain) *registry {
 	return &registry{chain: protocolChain{chain: c}, byID: map[graph.DeploymentID]*deployment{}}
 }
 
-// The add methods leave the tables unsorted: call sort before unlocking.
-
-func (r *registry) addIndexers(indexers []*Indexer) {
-	r.indexers = append(r.indexers, indexers...)
-}
+// The add methods leave the tables unsorted: call them inside change.
 
 func (r *registry) addSubgraph() *subgraph {
 	id := graph.SubgraphID(derive("subgraph %d", len(r.subgraphs)))
@@ -114,7 +110,7 @@ func (r *registry) change(edit func()) {
 
 func (r *registry) addMain(indexers []*Indexer) (main *subgraph) {
 	r.change(func() {
-		r.addIndexers(indexers)
+		r.indexers = append(r.indexers, indexers...)
 		main = r.addSubgraph()
 		first := r.addDeployment(main, 0)
 		for _, indexer := range indexers {

@@ -57,8 +57,10 @@ func Scenarios() []Scenario {
 	scenario := func(name string, steps ...Step) Scenario {
 		return Scenario{name, Options{Indexers: rankedIndexers(), Seed: 1}, scenarioDuration, steps}
 	}
-	// More than a third of the budget, so that no fee floor covers it.
-	raisePrice := func(i *Indexer) { i.SetCostModel(flatPrice("0.00018")) }
+	// More than a third of the budget, so that no fee floor covers it. Agora
+	// charges for each root field; with _meta free, Query costs the default once,
+	// which is all of a model that the reference reads.
+	raisePrice := func(i *Indexer) { i.SetCostModel("query { _meta } => 0;\n" + flatPrice("0.00018")) }
 	return []Scenario{
 		scenario("best-three-die", Step{onset, faults(FaultDown, FaultDown, FaultDown)}),
 		scenario("best-three-hang", Step{onset, faults(FaultHang, FaultHang, FaultHang)}),

@@ -21,7 +21,7 @@ const (
 	maxFields      = 20_000 // after fragments are expanded
 	maxTokens      = 200_000
 	maxAnswerBytes = 64 << 20
-	queryCacheSize = 1 << 20 // bytes of query text
+	queryCacheSize = 256 << 10 // bytes of query text; the trees are many times that
 )
 
 // Args are a field's arguments after coercion: int64, bool, string (enums and
