@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"strings"
 	"testing"
 	"unicode/utf8"
 )
@@ -79,6 +80,23 @@ func BenchmarkPost(b *testing.B) {
 				if _, err := p.Post(jsonType, bodies[i%texts]); err != nil {
 					b.Fatal(err)
 				}
+			}
+		})
+	}
+}
+
+// BenchmarkHostile is the most that one request within the default limits can cost.
+func BenchmarkHostile(b *testing.B) {
+	for name, query := range map[string]string{
+		"fields":    "{" + strings.Repeat("a ", 1<<20-10) + "}",
+		"nesting":   strings.Repeat("{a", 1<<20-10),
+		"explosion": fragmentChain(250, 900),
+	} {
+		body := buildBody(quote(query), nil)
+		b.Run(name, func(b *testing.B) {
+			b.ReportAllocs()
+			for b.Loop() {
+				_, _ = NewParser(Options{}).Post(jsonType, body)
 			}
 		})
 	}

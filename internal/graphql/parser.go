@@ -60,23 +60,30 @@ type Options struct {
 	MaxDepth int // of brackets, and of selections through fragments; 0 means 256
 }
 
+const defaultMaxDepth = 256
+
+// A syntax tree can be a hundred times the size of its text, so only a few
+// longer texts are parsed at once, and only one of the longest.
 const (
-	defaultMaxDepth = 256
-	// A syntax tree can be a hundred times the size of its text, so texts above
-	// this size are parsed one at a time.
-	largeQueryBytes = 64 << 10
+	shortQueryBytes  = 4 << 10
+	mediumQueryBytes = 64 << 10
+	mediumParses     = 8
 )
 
 // Parser reads requests. It is safe for concurrent use.
 type Parser struct {
-	maxDepth   int
-	cache      cache
-	largeParse chan struct{} // holds a token while a large text is parsed
+	maxDepth     int
+	cache        cache
+	medium, long chan struct{} // hold a token for each such text being parsed
 }
 
 // NewParser returns a Parser with an empty cache.
 func NewParser(options Options) *Parser {
-	return &Parser{maxDepth: cmp.Or(options.MaxDepth, defaultMaxDepth), largeParse: make(chan struct{}, 1)}
+	return &Parser{
+		maxDepth: cmp.Or(options.MaxDepth, defaultMaxDepth),
+		medium:   make(chan struct{}, mediumParses),
+		long:     make(chan struct{}, 1),
+	}
 }
 
 // Post reads the body of a POST request.
@@ -145,9 +152,13 @@ func (p *Parser) operation(params parameters) (*operation, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(query) > largeQueryBytes {
-		p.largeParse <- struct{}{}
-		defer func() { <-p.largeParse }()
+	if len(query) > shortQueryBytes {
+		lane := p.medium
+		if len(query) > mediumQueryBytes {
+			lane = p.long
+		}
+		lane <- struct{}{}
+		defer func() { <-lane }()
 	}
 	op, err := analyse(string(query), string(name), p.maxDepth)
 	if err != nil {

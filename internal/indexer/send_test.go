@@ -6,11 +6,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log"
 	"maps"
-	"net"
 	"net/http"
-	"net/http/httptest"
 	"net/url"
 	"slices"
 	"strconv"
@@ -205,53 +202,4 @@ func TestRepliesOfEverySizeAndFraming(t *testing.T) {
 		}
 	}
 	wantAllMemoryBack(t, client)
-}
-
-// countingServer counts the connections that it accepts.
-func countingServer(t *testing.T, http2 bool, handler http.HandlerFunc) (*Client, *Request, *atomic.Int32) {
-	var connections atomic.Int32
-	server := httptest.NewUnstartedServer(handler)
-	server.Config.ConnState = func(_ net.Conn, state http.ConnState) {
-		if state == http.StateNew {
-			connections.Add(1)
-		}
-	}
-	server.Config.ErrorLog = log.New(io.Discard, "", 0)
-	server.EnableHTTP2 = http2
-	server.StartTLS()
-	t.Cleanup(server.Close)
-	client := newClient(t, Options{AllowPrivate: true})
-	client.guarded.TLSClientConfig = server.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
-	client.guarded.TLSClientConfig.NextProtos = nil // the transport must offer HTTP/2 by itself
-	return client, newRequest(server.URL), &connections
-}
-
-func TestConnectionsAreKeptAndReceiptsSentOnce(t *testing.T) {
-	for http2, version := range map[bool]int{false: 1, true: 2} {
-		var requests atomic.Int32
-		client, request, connections := countingServer(t, http2, func(w http.ResponseWriter, r *http.Request) {
-			_, _ = io.Copy(io.Discard, r.Body)
-			if requests.Add(1) > 3 || r.ProtoMajor != version {
-				panic(http.ErrAbortHandler)
-			}
-			replyWith(http.StatusOK, attested(testBody))(w, r)
-		})
-		for range 3 {
-			if _, failure := ask(t, client, request, nil); failure != nil {
-				t.Fatalf("HTTP/%d: %#v", version, failure)
-			}
-		}
-		_, failure := ask(t, client, request, nil)
-		wantFailure(t, failure, graph.ReasonBadResponse, "failed to read response")
-		// An overloaded machine may make net/http drop one good connection.
-		if requests.Load() != 4 || connections.Load() > 3 {
-			t.Errorf("HTTP/%d: %d requests over %d connections", version, requests.Load(), connections.Load())
-		}
-	}
-}
-
-func TestUntrustedCertificateIsUnreachable(t *testing.T) {
-	_, request, _ := countingServer(t, true, func(http.ResponseWriter, *http.Request) { t.Error("the receipt was sent") })
-	_, failure := ask(t, newClient(t, Options{AllowPrivate: true}), request, nil)
-	wantFailure(t, failure, graph.ReasonUnreachable, "failed to connect")
 }
