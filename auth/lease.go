@@ -32,7 +32,7 @@ type lease struct {
 
 func (s *lease) recentDemand(now time.Time) USD {
 	age := min(max(now.Sub(s.demandAt), 0), time.Second)
-	return s.demand.minus(s.demand / 1000 * USD(age.Milliseconds()))
+	return USD(float64(min(s.demand, maxExact)) * (1 - age.Seconds()))
 }
 
 // checkLease decides whether a locked, capped account may reserve amount.
@@ -99,7 +99,7 @@ func (l *ledger) slice(a *account, now time.Time) USD {
 	}
 	unleased := s.cap.minus(a.total().spent).minus(a.reserved).minus(s.elsewhere)
 	useful := max(s.cap/advanceShare, min(s.recentDemand(now), s.cap/leaseSeconds)*leaseSeconds)
-	return max(s.latest, min(useful, unleased/USD(l.replicas.Load())))
+	return max(s.latest, min(useful, unleased/USD(max(2, l.replicas.Load()))))
 }
 
 // due reports whether a queued account should be exchanged now. Only changes
@@ -161,7 +161,8 @@ func (l *ledger) endExchange(a *account, request *leaseRequest, reply *leaseRepl
 	a.foreign = a.foreign.max(others).max(reply.total.minus(sent))
 	s.at, s.base, s.ceiling, s.elsewhere = request.at, sent.spent, sent.spent.plus(reply.leased), reply.elsewhere
 	s.diverged = !request.complete && reply.total != others.plus(sent)
-	if s.diverged || reply.leased > 0 {
+	// Leases are watched until they end: ours to renew it, others' to learn what they leave.
+	if s.diverged || reply.leased > 0 || reply.elsewhere > 0 {
 		l.share(a)
 	}
 }

@@ -25,6 +25,7 @@ type sharer struct {
 	log    *slog.Logger
 
 	announcedAt time.Time
+	joinedAt    time.Time
 	warnedAt    time.Time
 	backlog     []*account // to republish, a batch each round
 	outage      error      // why the current round was cut short
@@ -78,7 +79,13 @@ func (s *sharer) announce(ctx context.Context) {
 		return
 	}
 	s.announcedAt = time.Now()
-	s.ledger.replicas.Store(replicas)
+	if unknown {
+		s.joinedAt = s.announcedAt
+	}
+	// The others may need a moment to list themselves in an emptied Redis.
+	if time.Since(s.joinedAt) >= leaseTTL || replicas > s.ledger.replicas.Load() {
+		s.ledger.replicas.Store(replicas)
+	}
 	// Redis is new to us, has lost its data, or may have failed over to an older copy.
 	if unknown || (s.ledger.redisDown.Load() && len(s.backlog) == 0) {
 		s.backlog = slices.Collect(s.ledger.all)

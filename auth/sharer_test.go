@@ -1,0 +1,378 @@
+package auth
+
+import (
+	"context"
+	"encoding/json"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+)
+
+// fleet is replicas that share one Redis, all on the fake clock. The server
+// runs outside the bubble, so that the clock stands still during a round trip.
+type fleet struct {
+	*testing.T
+	redis   *miniredis.Miniredis
+	options Options
+}
+
+func inFleet(t *testing.T, limits Limits, test func(f fleet)) {
+	t.Helper()
+	server := miniredis.RunT(t)
+	options := limited(limits)
+	options.RedisURL = "redis://" + server.Addr()
+	synctest.Test(t, func(t *testing.T) {
+		server.SetTime(time.Now())
+		go func() {
+			for pause(t.Context(), time.Millisecond) {
+				server.SetTime(time.Now())
+			}
+		}()
+		test(fleet{t, server, options})
+	})
+}
+
+func (f fleet) start(dataDir string) (*Grant, func()) {
+	options := f.options
+	options.DataDir = dataDir
+	s, stop := run(f.T, options)
+	advance(37 * time.Millisecond) // replicas do not tick together
+	return grant(f.T, s, keyA), stop
+}
+
+// three returns a grant on each of three replicas that know of each other.
+func (f fleet) three() (grants [3]*Grant) {
+	for i := range grants {
+		grants[i], _ = f.start("")
+	}
+	advance(2 * announceInterval)
+	return grants
+}
+
+func (f fleet) redisFails()        { f.redis.SetError("ERR down"); advance(2 * announceInterval) }
+func (f fleet) redisReturns()      { f.redis.SetError(""); advance(2 * announceInterval) }
+func (f fleet) redisReturnsEmpty() { f.redis.FlushAll(); f.redisReturns() }
+
+// drain has clients spend on every grant until each is told that the cap is reached.
+func drain(grants []*Grant, clients int, fee USD) USD {
+	var total atomic.Uint64
+	var running sync.WaitGroup
+	for _, g := range grants {
+		for range clients {
+			running.Go(func() {
+				for {
+					err := g.Reserve(fee)
+					if message(err) == capReached {
+						return
+					}
+					time.Sleep(20 * time.Millisecond)
+					if err == nil {
+						g.Settle(fee, fee)
+						total.Add(uint64(fee))
+					}
+				}
+			})
+		}
+	}
+	running.Wait()
+	return USD(total.Load())
+}
+
+// overshoot is the bound that docs/keys.md states.
+func overshoot(replicas, monthlyCap, reservation USD) USD {
+	return replicas * (monthlyCap/50 + reservation)
+}
+
+func TestReplicasHoldOneRate(t *testing.T) {
+	const rate, seconds = 50, 10
+	for name, c := range map[string]struct {
+		limits Limits
+		load   []int // queries offered to each replica every 10 ms
+	}{
+		"a key, even load":   {Limits{RatePerSecond: rate}, []int{5, 5, 5}},
+		"a key, one replica": {Limits{RatePerSecond: rate}, []int{5, 0, 0}},
+		"a caller":           {Limits{RatePerCaller: rate}, []int{9, 1, 1}},
+	} {
+		inFleet(t, c.limits, func(f fleet) {
+			grants, total := f.three(), 0
+			for range seconds * 100 {
+				for i, g := range grants {
+					total += admitted(g, visitor, c.load[i])
+				}
+				time.Sleep(10 * time.Millisecond)
+			}
+			if want := rate * (seconds + 1); total < want*95/100 || total > want*105/100 {
+				f.Errorf("%s: %d admitted, want %d within 5%%", name, total, want)
+			}
+		})
+	}
+}
+
+func TestLoadBelowTheLimitsIsNeverRefused(t *testing.T) {
+	inFleet(t, Limits{RatePerSecond: 20, RatePerCaller: 20, MonthlyCap: 1000}, func(f fleet) {
+		grants, random := f.three(), rand.New(rand.NewPCG(1, 2))
+		for i := range 150 {
+			switch i {
+			case 50:
+				f.redis.SetError("ERR down")
+			case 100:
+				f.redis.FlushAll()
+				f.redis.SetError("")
+			}
+			g := grants[random.IntN(3)]
+			if err := g.Admit(visitor); err != nil {
+				f.Fatalf("query %d: %v", i, err)
+			}
+			mustSpend(f.T, g, 5)
+			time.Sleep(55 * time.Millisecond)
+		}
+		advance(time.Second)
+		for _, g := range grants {
+			wantUsage(f.T, g, 150, 750)
+		}
+	})
+}
+
+func TestReplicasHoldOneCap(t *testing.T) {
+	const monthlyCap = 100_000
+	for _, c := range []struct {
+		clients int
+		fee     USD
+	}{{1, 500}, {8, 70}, {100, 100}, {4, 9000}} {
+		inFleet(t, Limits{MonthlyCap: monthlyCap}, func(f fleet) {
+			grants := f.three()
+			total := drain(grants[:], c.clients, c.fee)
+			advance(2 * leaseIdle)
+			total += drain(grants[:1], 1, c.fee)
+			if total > monthlyCap+overshoot(3, monthlyCap, c.fee) || total+c.fee <= monthlyCap {
+				f.Errorf("%+v: spent %d of a cap of %d", c, total, monthlyCap)
+			}
+			advance(time.Second)
+			wantUsage(f.T, grants[2], uint64(total/c.fee), total)
+		})
+	}
+}
+
+// The worst case: replicas meet a key that is used up, and none hears from Redis in time.
+func TestOvershootBoundIsTight(t *testing.T) {
+	const monthlyCap, fee = 100_000, 100
+	inFleet(t, Limits{MonthlyCap: monthlyCap}, func(f fleet) {
+		first, stop := f.start("")
+		mustSpend(f.T, first, monthlyCap)
+		stop()
+		var over USD
+		grants := f.three()
+		for _, g := range grants {
+			for spend(g, fee) == nil {
+				over += fee
+			}
+		}
+		advance(time.Second)
+		over += drain(grants[:], 2, fee)
+		if want := overshoot(3, monthlyCap, fee); over != want {
+			f.Errorf("overshoot %d, want %d", over, want)
+		}
+	})
+}
+
+// Exchanges are cut into their three steps, which are delayed and shuffled among queries.
+func TestCapHoldsInAnyOrderOfEvents(t *testing.T) {
+	const monthlyCap, largestFee = 10_000, 200
+	for seed := range uint64(4) {
+		inFleet(t, Limits{MonthlyCap: monthlyCap}, func(f fleet) {
+			random := rand.New(rand.NewPCG(seed, 0))
+			var replicas [3]*steppedReplica
+			for i := range replicas {
+				s := newService(f.T, f.options)
+				defer s.sharer.redis.client.Close()
+				replicas[i] = &steppedReplica{Service: s, grant: grant(f.T, s, keyA)}
+			}
+			var total USD
+			for range 2000 {
+				switch r, dice := replicas[random.IntN(3)], random.IntN(20); {
+				case dice < 2:
+					r.stepExchange(f.T)
+				case dice < 11:
+					if fee := 1 + USD(random.IntN(largestFee)); r.grant.Reserve(fee) == nil {
+						r.inFlight = append(r.inFlight, fee)
+					}
+				case len(r.inFlight) > 0:
+					spent := r.inFlight[0] / USD(1+random.IntN(2))
+					r.grant.Settle(r.inFlight[0], spent)
+					r.inFlight, total = r.inFlight[1:], total+spent
+				}
+			}
+			if total > monthlyCap+overshoot(3, monthlyCap, largestFee) || total < monthlyCap/2 {
+				f.Errorf("seed %d: spent %d of a cap of %d", seed, total, monthlyCap)
+			}
+		})
+	}
+}
+
+type steppedReplica struct {
+	*Service
+	grant    *Grant
+	inFlight []USD
+	request  *leaseRequest
+	reply    *leaseReply
+}
+
+func (r *steppedReplica) stepExchange(t *testing.T) {
+	a := r.ledger.account(r.grant.account)
+	switch {
+	case r.request == nil:
+		r.request = r.ledger.beginExchange(a, time.Now(), false)
+	case r.reply == nil:
+		c := r.sharer.redis.leaseCall(a.id, r.request)
+		r.sharer.redis.run(t.Context(), []*call{c, c}) // twice, as a cluster client may
+		var err error
+		if r.reply, err = c.leaseReply(); err != nil {
+			t.Fatal(err)
+		}
+	default:
+		r.ledger.endExchange(a, r.request, r.reply)
+		r.request, r.reply = nil, nil
+	}
+}
+
+func TestCrashedReplicasReservationExpires(t *testing.T) {
+	inFleet(t, Limits{MonthlyCap: 1000}, func(f fleet) {
+		crashed := newService(f.T, f.options)
+		defer crashed.sharer.redis.client.Close()
+		if err := grant(f.T, crashed, keyA).Reserve(900); err != nil {
+			f.Fatal(err)
+		}
+		crashed.sharer.round(context.Background(), false)
+
+		g, _ := f.start("")
+		wantUsage(f.T, g, 0, 0)
+		if got := message(g.Reserve(500)); got != capReached {
+			f.Errorf("while it is reserved: %q", got)
+		}
+		advance(leaseTTL + time.Second)
+		mustSpend(f.T, g, 1000)
+	})
+}
+
+func TestSlowQueryKeepsItsReservation(t *testing.T) {
+	inFleet(t, Limits{MonthlyCap: 1000}, func(f fleet) {
+		grants := f.three()
+		if err := grants[0].Reserve(900); err != nil {
+			f.Fatal(err)
+		}
+		advance(2 * leaseTTL)
+		wantUsage(f.T, grants[1], 0, 0)
+		if got := message(grants[1].Reserve(101)); got != capReached {
+			f.Errorf("got %q", got)
+		}
+	})
+}
+
+func TestInAnOutageReplicasSplitWhatIsLeft(t *testing.T) {
+	const monthlyCap, fee = 100_000, 100
+	inFleet(t, Limits{MonthlyCap: monthlyCap}, func(f fleet) {
+		grants := f.three()
+		mustSpend(f.T, grants[0], 40_000)
+		advance(2 * leaseIdle)
+		wantUsage(f.T, grants[1], 1, 40_000)
+		f.redisFails()
+		// The third has not met the key, so it takes a third of the whole cap.
+		for i, want := range []USD{20_000, 20_000, 33_333} {
+			if got := drain(grants[i:i+1], 10, fee); got < want || got > want+fee {
+				f.Errorf("replica %d spent %d, want %d", i, got, want)
+			}
+		}
+		f.redisReturns()
+		if got := drain(grants[:], 1, fee); got != 0 {
+			f.Errorf("spent %d more after the outage", got)
+		}
+	})
+}
+
+func TestSpendIsCountedOnceThroughOutagesAndRestarts(t *testing.T) {
+	for name, recovery := range map[string]func(fleet){"intact": fleet.redisReturns, "empty": fleet.redisReturnsEmpty} {
+		t.Run(name, func(t *testing.T) {
+			inFleet(t, Limits{}, func(f fleet) {
+				dir := f.TempDir()
+				gone, stopGone := f.start("")
+				mustSpend(f.T, gone, 1)
+				stopGone()
+				restarting, stop := f.start(dir)
+				mustSpend(f.T, restarting, 10)
+				steady, _ := f.start("")
+				advance(time.Second)
+
+				f.redisFails()
+				mustSpend(f.T, restarting, 100)
+				mustSpend(f.T, steady, 1000)
+				stop()
+				restarted, _ := f.start(dir)
+				wantUsage(f.T, restarted, 3, 111)
+				mustSpend(f.T, restarted, 10_000)
+				f.start(dirWith(f.T, readFile(f.T, dir, spendFileName))) // a copy counts nothing twice
+
+				for range 2 {
+					recovery(f)
+					newcomer, _ := f.start("")
+					for _, g := range []*Grant{newcomer, steady, restarted} {
+						wantUsage(f.T, g, 5, 11_111)
+					}
+					f.redisFails()
+				}
+			})
+		})
+	}
+}
+
+func TestRedisHoldsNoKeyOrAddressAndAllOfItExpires(t *testing.T) {
+	inFleet(t, Limits{RatePerSecond: 1, RatePerCaller: 1, MonthlyCap: 100}, func(f fleet) {
+		g, _ := f.start("")
+		admitted(g, visitor, 1)
+		mustSpend(f.T, g, 1)
+		advance(time.Second)
+		if dump := f.redis.Dump(); len(f.redis.Keys()) != 5 || strings.Contains(dump, keyA) || strings.Contains(dump, visitor.String()) {
+			f.Errorf("want five entries without key or address:\n%s", dump)
+		}
+		for _, name := range f.redis.Keys() {
+			if f.redis.TTL(name) <= 0 {
+				f.Errorf("%s never expires", name)
+			}
+		}
+	})
+}
+
+// The sample is from January 2000, where the fake clock starts.
+func TestRedisSample(t *testing.T) {
+	var sample struct {
+		Hashes  map[string]map[string]string
+		Strings map[string]string
+	}
+	if err := json.Unmarshal(readFile(t, "testdata", "redis-v1.json"), &sample); err != nil {
+		t.Fatal(err)
+	}
+	inFleet(t, Limits{MonthlyCap: 1000, RatePerSecond: 10}, func(f fleet) {
+		for name, fields := range sample.Hashes {
+			for field, value := range fields {
+				f.redis.HSet(name, field, value)
+			}
+		}
+		for name, value := range sample.Strings {
+			if err := f.redis.Set(name, value); err != nil {
+				f.Fatal(err)
+			}
+		}
+		g, _ := f.start("")
+		admitted(g, visitor, 1)
+		wantUsage(f.T, g, 5, 700)
+		synctest.Wait()
+		if g.Admit(visitor) == nil || g.Reserve(101) == nil || g.Reserve(100) != nil {
+			f.Error("the sample's meter or its lease of 200 does not apply")
+		}
+	})
+}
