@@ -15,6 +15,14 @@ import (
 // offsets holds an offset for each partition of a topic; a missing one is 0.
 type offsets map[int32]int64
 
+// capped lowers each offset to its limit.
+func (o offsets) capped(limits offsets) offsets {
+	for partition, offset := range o {
+		o[partition] = min(offset, limits[partition])
+	}
+	return o
+}
+
 // topicLayout is a topic's identity and the leader of each partition, -1 for none.
 type topicLayout struct {
 	id      [16]byte // zero before Kafka 2.8

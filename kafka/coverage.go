@@ -112,10 +112,8 @@ func (h history) coverageOf(ctx context.Context, input *reader) (c coverage, inf
 		return c, false, nil
 	}
 	c.closedBefore, c.end = h.newestHour.Add(time.Hour), ends
-	c.resume, err = input.at(ctx, c.closedBefore)
-	for partition, offset := range c.resume {
-		c.resume[partition] = min(offset, ends[partition])
-	}
+	resume, err := input.at(ctx, c.closedBefore)
+	c.resume = resume.capped(ends)
 	return c, true, err
 }
 

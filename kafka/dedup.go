@@ -18,15 +18,17 @@ type sighting struct {
 // dedup remembers the record ids in the last window offsets of each partition.
 // The window is in offsets so that a replay decides as the first reading did.
 type dedup struct {
-	window int64
 	seeds  [2]maphash.Seed
 	seen   map[fingerprint]int32 // sightings of each id
 	recent map[int32][]sighting  // by partition, oldest first
 }
 
-func newDedup(partitions int) *dedup {
+func dedupWindow(partitions int) int64 {
+	return int64(max(dedupRecords/max(partitions, 1), minDedupPerPartition))
+}
+
+func newDedup() *dedup {
 	return &dedup{
-		window: int64(max(dedupRecords/max(partitions, 1), minDedupPerPartition)),
 		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 		seen:   map[fingerprint]int32{},
 		recent: map[int32][]sighting{},
@@ -35,12 +37,12 @@ func newDedup(partitions int) *dedup {
 
 // repeats notes a record and reports whether its id is remembered. The Rust
 // gateway's records have no id, and are never repeats.
-func (d *dedup) repeats(recordID string, record Record) bool {
+func (d *dedup) repeats(recordID string, record Record, window int64) bool {
 	if recordID == "" {
 		return false
 	}
 	recent := d.recent[record.Partition]
-	for len(recent) > 0 && recent[0].offset < record.Offset-d.window {
+	for len(recent) > 0 && recent[0].offset < record.Offset-window {
 		if d.seen[recent[0].id]--; d.seen[recent[0].id] == 0 {
 			delete(d.seen, recent[0].id)
 		}

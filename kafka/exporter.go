@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -69,6 +71,9 @@ func NewExporter(options ExporterOptions) (*Exporter, error) {
 		options.Logger.Warn("Kafka export is off: no broker is configured")
 		return &Exporter{}, nil
 	}
+	if err := checkEnvironment(options.Environment); err != nil {
+		return nil, err
+	}
 	client, err := options.Settings.newClient()
 	if err != nil {
 		return nil, err
@@ -118,7 +123,19 @@ func (e *Exporter) openLanes(options ExporterOptions) error {
 	for _, l := range e.lanes {
 		metrics.watchBacklog(l)
 	}
+	e.warnOfStrandedRecords(options)
 	return nil
+}
+
+// warnOfStrandedRecords finds what was spooled under another environment.
+func (e *Exporter) warnOfStrandedRecords(options ExporterOptions) {
+	entries, _ := os.ReadDir(options.SpoolDir) // opening the lanes has reported any fault
+	for _, entry := range entries {
+		dir := filepath.Join(options.SpoolDir, entry.Name())
+		if !slices.ContainsFunc(e.lanes, func(l *lane) bool { return l.topic == entry.Name() }) && spool.HoldsRecords(dir) {
+			options.Logger.Warn("the spool holds records of another topic environment; run with that one to deliver them", "dir", dir)
+		}
+	}
 }
 
 // Query exports a query. Call it once, when its last attempt has ended.

@@ -15,7 +15,7 @@ import (
 
 const (
 	missingTopicPoll = 400 * time.Millisecond
-	layoutPoll       = 5 * time.Second
+	layoutPoll       = time.Second
 	fetchBytes       = 1 << 20
 )
 
@@ -122,9 +122,15 @@ func (r *reader) at(ctx context.Context, t time.Time) (offsets, error) {
 	if t.UnixMilli() <= 0 {
 		return r.list(ctx, r.admin.ListStartOffsets)
 	}
-	return r.list(ctx, func(ctx context.Context, topics ...string) (kadm.ListedOffsets, error) {
+	// Where no record is that new, kadm asks for the end afterwards, and so would skip one that has just arrived.
+	ends, err := r.ends(ctx)
+	if err != nil {
+		return nil, err
+	}
+	found, err := r.list(ctx, func(ctx context.Context, topics ...string) (kadm.ListedOffsets, error) {
 		return r.admin.ListOffsetsAfterMilli(ctx, t.UnixMilli(), topics...)
 	})
+	return found.capped(ends), err
 }
 
 // seek starts or restarts fetching. Partitions that appear later are read from their start.

@@ -25,12 +25,14 @@ func newRemainder(input *reader, covered coverage, logger *slog.Logger, onQuery 
 	return &remainder{
 		reader:  input,
 		covered: covered,
-		dedup:   newDedup(len(input.layout.leaders)),
+		dedup:   newDedup(),
 		logger:  logger,
 		badLog:  rate.NewLimiter(1, 10),
 		onQuery: onQuery,
 	}
 }
+
+func (r *remainder) window() int64 { return dedupWindow(len(r.layout.leaders)) }
 
 // replay reads from one dedup window before the first query that is not held,
 // and leaves the reader at the coverage's end. All partitions get there before
@@ -38,7 +40,7 @@ func newRemainder(input *reader, covered coverage, logger *slog.Logger, onQuery 
 func (r *remainder) replay(ctx context.Context, floor offsets) error {
 	from, ends := offsets{}, offsets{}
 	for partition := range r.layout.leaders {
-		from[partition] = max(r.covered.resume[partition]-r.dedup.window, floor[partition])
+		from[partition] = max(r.covered.resume[partition]-r.window(), floor[partition])
 		ends[partition] = max(r.covered.end[partition], floor[partition])
 	}
 	r.seek(from)
@@ -60,7 +62,7 @@ func (r *remainder) take(record Record) {
 		}
 		return
 	}
-	if !r.dedup.repeats(query.RecordID, record) && !held {
+	if !r.dedup.repeats(query.RecordID, record, r.window()) && !held {
 		r.onQuery(record, query, signer)
 	}
 }

@@ -50,6 +50,9 @@ func RunRollups(ctx context.Context, options RollupOptions) error {
 	options.Logger = orDiscard(options.Logger)
 	options.CloseDelay = cmp.Or(options.CloseDelay, 2*time.Minute)
 	options.Interval = cmp.Or(options.Interval, 30*time.Second)
+	if err := checkEnvironment(options.Environment); err != nil {
+		return err
+	}
 	if err := createRollupTopics(ctx, options); err != nil {
 		return unlessStopped(ctx, err)
 	}

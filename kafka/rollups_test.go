@@ -1,13 +1,14 @@
 package kafka
 
 import (
-	"context"
 	"encoding/binary"
 	"fmt"
 	"maps"
 	"math"
 	"os"
 	"reflect"
+	"runtime"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -19,136 +20,6 @@ import (
 	"graphgateway/internal/kafkatest"
 	"graphgateway/internal/pb/gatewaypb"
 )
-
-// sums is what the three hourly topics must add up to, by topic, hour and row.
-type sums map[string]graph.Wei
-
-func (s sums) add(value graph.Wei, key ...any) {
-	s[fmt.Sprintln(key...)] = s[fmt.Sprintln(key...)].Add(value)
-}
-
-func (s sums) addQuery(query *Query) {
-	hour := query.Time.Unix() / 3600
-	s.add(graph.NewWei(1), "queries", hour, query.APIKey)
-	for _, attempt := range query.Attempts {
-		s.add(attempt.Fee, "client", hour, query.APIKey)
-		s.add(attempt.Fee, "indexer", hour, attempt.Indexer)
-		s.add(graph.NewWei(1), "attempts", hour, attempt.Indexer)
-	}
-}
-
-func (s sums) only(prefix string) sums {
-	part := maps.Clone(s)
-	maps.DeleteFunc(part, func(key string, _ graph.Wei) bool { return !strings.HasPrefix(key, prefix) })
-	return part
-}
-
-// rollupRig is one environment's topics, and what has been put into them.
-type rollupRig struct {
-	t       *testing.T
-	client  *kgo.Client
-	options RollupOptions
-	want    sums // of all queries
-	base    time.Time
-}
-
-func newRollupRig(t *testing.T, broker kafkatest.Broker, environment string) *rollupRig {
-	settings := settingsFor(t, broker.Addr(), "session.timeout.ms", "1000")
-	return &rollupRig{
-		t:      t,
-		client: kafkatest.Client(t, broker),
-		// Hours up to base+12h are closed and base+24h is open, whenever the test runs.
-		options: RollupOptions{Settings: settings, Environment: environment, Interval: 10 * time.Millisecond, CloseDelay: 6 * time.Hour},
-		want:    sums{},
-		base:    hourOf(time.Now()).Add(-24 * time.Hour),
-	}
-}
-
-func (r *rollupRig) hour(n int) time.Time { return r.base.Add(time.Duration(n) * time.Hour) }
-
-func (r *rollupRig) record(query *Query, partition int32) *kgo.Record {
-	return &kgo.Record{Topic: r.options.topic(TopicQueries), Partition: partition, Timestamp: query.Time, Value: appendQuery(nil, query, "test", testSigner)}
-}
-
-func (r *rollupRig) produce(records ...*kgo.Record) {
-	r.t.Helper()
-	check(r.t, r.client.ProduceSync(kafkatest.Context(r.t), records...).FirstErr())
-}
-
-// send produces a query that must be counted.
-func (r *rollupRig) send(query *Query, partition int32) {
-	r.t.Helper()
-	r.want.addQuery(query)
-	r.produce(r.record(query, partition))
-}
-
-func (r *rollupRig) start() (stop func()) {
-	options := r.options
-	return background(r.t, func(ctx context.Context) error { return RunRollups(ctx, options) })
-}
-
-func readMessages[M any, P interface {
-	*M
-	proto.Message
-}](r *rollupRig, name string) (messages []P) {
-	for _, record := range readAll(r.t, r.options.Settings, r.options.topic(name)) {
-		message := P(new(M))
-		check(r.t, proto.Unmarshal(record.Value, message))
-		messages = append(messages, message)
-	}
-	return messages
-}
-
-func (r *rollupRig) written() sums {
-	const hourMS = 3_600_000
-	got := sums{}
-	for _, message := range readMessages[gatewaypb.ClientFeesHourly](r, TopicClientFees) {
-		for _, row := range message.Aggregations {
-			got.add(graph.NewWei(uint64(row.QueryCount)), "queries", message.Timestamp/hourMS, row.ApiKey)
-			got.add(must(graph.ParseWei(row.FeeWei)), "client", message.Timestamp/hourMS, row.ApiKey)
-		}
-	}
-	for _, message := range readMessages[gatewaypb.IndexerFeesHourly](r, TopicIndexerFees) {
-		for _, row := range message.Aggregations {
-			got.add(must(graph.ParseWei(row.FeeWei)), "indexer", message.Timestamp/hourMS, graph.IndexerID(row.Receiver))
-		}
-	}
-	for _, message := range readMessages[gatewaypb.IndexerQosHourly](r, TopicIndexerQoS) {
-		for _, row := range message.Aggregations {
-			got.add(graph.NewWei(uint64(row.SuccessCount+row.FailureCount)), "attempts", message.Timestamp/hourMS, graph.IndexerID(row.IndexerAddress))
-		}
-	}
-	return got
-}
-
-// await waits until the rollups equal want. They only grow, so a sum that is too large fails at once.
-func (r *rollupRig) await(want sums) {
-	r.t.Helper()
-	eventually(r.t, "the rollups are complete", func() bool {
-		got := r.written()
-		for key, value := range got {
-			if value.Cmp(want[key]) > 0 {
-				r.t.Fatalf("%s is %s, want %s", key, value, want[key])
-			}
-		}
-		return maps.Equal(got, want)
-	})
-}
-
-// wantFees checks that FollowFees finds every fee once, wherever the rollups stand.
-func (r *rollupRig) wantFees(want sums) {
-	r.t.Helper()
-	ctx, cancel := context.WithCancel(kafkatest.Context(r.t))
-	defer cancel()
-	got := sums{}
-	check(r.t, FollowFees(ctx, FeesOptions{
-		Settings: r.options.Settings, Environment: r.options.Environment, OnCaughtUp: cancel,
-		OnFee: func(fee Fee) { got.add(fee.Value, "indexer", fee.Time.Unix()/3600, fee.Indexer) },
-	}))
-	if want := want.only("indexer"); !maps.Equal(got, want) {
-		r.t.Fatalf("FollowFees gave\n%v\nwant\n%v", got, want)
-	}
-}
 
 func testRollupsCountOnce(t *testing.T, broker kafkatest.Broker) {
 	r := newRollupRig(t, broker, "once")
@@ -230,44 +101,6 @@ func testRollupsAfterTitorelli(t *testing.T, broker kafkatest.Broker) {
 	r.await(r.want)
 	r.wantFees(r.want)
 	r.awaitTrailers()
-}
-
-// awaitTrailers checks what titorelli and the Rust escrow manager need to start:
-// a record, not a marker, at each partition's last offset, naming the newest hour.
-func (r *rollupRig) awaitTrailers() {
-	for _, name := range []string{TopicIndexerFees, TopicClientFees} {
-		topic := r.options.topic(name)
-		reader := must(newReader(r.options.Settings, topic, orDiscard(nil)))
-		defer reader.close()
-		eventually(r.t, topic+" ends in trailers", func() bool {
-			ends := must(reader.list(r.t.Context(), reader.admin.ListEndOffsets))
-			var newest int64
-			last := map[int32]int64{}
-			for _, record := range readAll(r.t, r.options.Settings, topic) {
-				var message gatewaypb.ClientFeesHourly
-				if name == TopicIndexerFees {
-					message.Timestamp = must(decodeTimestamp(record.Value))
-				} else {
-					check(r.t, proto.Unmarshal(record.Value, &message))
-				}
-				newest = max(newest, message.Timestamp)
-				if record.Offset == ends[record.Partition]-1 {
-					last[record.Partition] = message.Timestamp
-				}
-			}
-			for partition := range ends {
-				if last[partition] != newest {
-					return false
-				}
-			}
-			return true
-		})
-	}
-}
-
-func decodeTimestamp(value []byte) (int64, error) {
-	message, _, err := decodeIndexerFees(value)
-	return message.GetTimestamp(), err
 }
 
 func TestRollupRows(t *testing.T) {
@@ -369,20 +202,68 @@ func TestIndexerFeesSample(t *testing.T) {
 }
 
 func TestDedupWindow(t *testing.T) {
-	d := newDedup(math.MaxInt16)
-	for offset := range 3 * d.window {
-		if d.repeats(fmt.Sprint(offset), Record{Offset: offset}) {
+	d, window := newDedup(), dedupWindow(math.MaxInt16)
+	for offset := range 3 * window {
+		if d.repeats(fmt.Sprint(offset), Record{Offset: offset}, window) {
 			t.Fatalf("%d is no repeat", offset)
 		}
 	}
 	if len(d.seen) > minDedupPerPartition+1 {
 		t.Errorf("%d ids are kept", len(d.seen))
 	}
-	next := 3 * d.window
-	if !d.repeats(fmt.Sprint(next-d.window), Record{Offset: next}) {
+	next := 3 * window
+	if !d.repeats(fmt.Sprint(next-window), Record{Offset: next}, window) {
 		t.Error("a repeat at the window's edge passed")
 	}
-	if d.repeats(fmt.Sprint(next-d.window-1), Record{Offset: next + 1}) {
+	if d.repeats(fmt.Sprint(next-window-1), Record{Offset: next + 1}, window) {
 		t.Error("an id outside the window is remembered")
 	}
+}
+
+func TestRollupsCloseAnHourByTheClock(t *testing.T) {
+	options := RollupOptions{CloseDelay: 2 * time.Minute}
+	noon := time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
+	if got := options.closable(noon.Add(119 * time.Second)); !got.Equal(noon.Add(-time.Hour)) {
+		t.Errorf("before the delay has passed, hours before %v close", got)
+	}
+	if got := options.closable(noon.Add(120 * time.Second)); !got.Equal(noon) {
+		t.Errorf("after the delay, hours before %v close", got)
+	}
+}
+
+func TestRollupsOutliveAnOutage(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t)
+	r := newRollupRig(t, broker, "")
+	var log logBuffer
+	r.options.Logger = log.logger()
+	stop := r.start() // before there is any input topic
+	r.send(testQuery(0, r.hour(0)), 0)
+	r.await(r.want)
+	broker.Stop()
+	eventually(t, "the outage is noticed", func() bool { return log.has("level=WARN") })
+	broker.Start()
+	r.send(testQuery(1, r.hour(0)), 1)
+	r.await(r.want)
+	broker.Stop()
+	stop()
+}
+
+// BenchmarkRollUp measures decoding, dropping repeats and summing. With more
+// records than the window it also shows the memory that their ids take.
+func BenchmarkRollUp(b *testing.B) {
+	totals, query := newHourTotals(), testQuery(0, time.Now())
+	rest := newRemainder(&reader{}, coverage{}, orDiscard(nil), totals.add)
+	var record Record
+	for b.Loop() {
+		record.Offset++
+		query.RecordID = strconv.FormatInt(record.Offset, 10)
+		record.Value = appendQuery(record.Value[:0], query, "test", testSigner)
+		rest.take(record)
+	}
+	var memory runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&memory)
+	b.ReportMetric(float64(memory.HeapAlloc)/(1<<20), "MiB-live")
+	runtime.KeepAlive(rest)
 }

@@ -16,8 +16,13 @@ import (
 	"graphgateway/internal/pb/gatewaypb"
 )
 
-// maxRollupBytes keeps a record under a broker's default limit.
-const maxRollupBytes = 900_000
+const (
+	// maxRollupBytes keeps a record under a broker's default limit.
+	maxRollupBytes = 900_000
+	// writeGrace lets a write finish when its term is stopped, so that a clean
+	// stop leaves no open transaction and no missing trailer.
+	writeGrace = 5 * time.Second
+)
 
 // rollupWriter writes the hourly topics for one term.
 type rollupWriter struct {
@@ -25,12 +30,23 @@ type rollupWriter struct {
 	transactional *kgo.Client
 	plain         *kgo.Client
 	newestHour    time.Time
+	writeCtx      context.Context // ends writeGrace after the term
+	abort         context.CancelFunc
 }
 
 // newRollupWriter fences every earlier writer and aborts its open transaction.
 func newRollupWriter(ctx context.Context, options RollupOptions) (*rollupWriter, error) {
+	writeCtx, abort := context.WithCancel(context.WithoutCancel(ctx))
+	go func() {
+		select {
+		case <-ctx.Done():
+			sleep(writeCtx, writeGrace)
+			abort()
+		case <-writeCtx.Done():
+		}
+	}()
 	producing := []kgo.Opt{
-		kgo.WithContext(ctx), // or a record in flight would outlast ctx
+		kgo.WithContext(writeCtx), // or a record in flight would outlast it
 		kgo.RecordPartitioner(kgo.ManualPartitioner()),
 		kgo.ProducerBatchCompression(kgo.GzipCompression()),
 		kgo.ProducerLinger(0),
@@ -38,14 +54,16 @@ func newRollupWriter(ctx context.Context, options RollupOptions) (*rollupWriter,
 	}
 	plain, err := options.Settings.newClient(producing...)
 	if err != nil {
+		abort()
 		return nil, err
 	}
 	transactional, err := options.Settings.newClient(append(producing, kgo.TransactionalID(options.topic(rollupsID)))...)
 	if err != nil {
+		abort()
 		plain.Close()
 		return nil, err
 	}
-	w := &rollupWriter{options: options, transactional: transactional, plain: plain}
+	w := &rollupWriter{options: options, transactional: transactional, plain: plain, writeCtx: writeCtx, abort: abort}
 	if _, _, err := transactional.ProducerID(ctx); err != nil {
 		w.close()
 		return nil, fmt.Errorf("starting transactions: %w", err)
@@ -54,6 +72,7 @@ func newRollupWriter(ctx context.Context, options RollupOptions) (*rollupWriter,
 }
 
 func (w *rollupWriter) close() {
+	w.abort()
 	w.transactional.Close()
 	w.plain.Close()
 }
@@ -112,7 +131,8 @@ func (w *rollupWriter) newestClientHour(ctx context.Context) (newest time.Time, 
 }
 
 // write commits the hours, oldest first, together with the coverage that includes them.
-func (w *rollupWriter) write(ctx context.Context, hours map[int64]*hourTotals, covered coverage) error {
+func (w *rollupWriter) write(hours map[int64]*hourTotals, covered coverage) error {
+	ctx := w.writeCtx
 	var records []*kgo.Record
 	for _, hour := range slices.Sorted(maps.Keys(hours)) {
 		encoded, err := w.encodeHour(hour, hours[hour], covered.encode())

@@ -120,7 +120,7 @@ func (p *settingsParser) pem(location, text setting) (name string, data []byte) 
 		p.fail(location.name, "cannot read the file: %v", errors.Unwrap(err))
 		return "", nil
 	}
-	return location.name, data
+	return location.name, bytes.TrimPrefix(data, []byte("\uFEFF"))
 }
 
 func (p *settingsParser) verification(config *tls.Config, verify, identify setting) {

@@ -3,6 +3,7 @@ package kafka
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"maps"
 	"slices"
 	"time"
@@ -185,11 +186,18 @@ func (t *term) write(ctx context.Context, due map[int64]*hourTotals) error {
 			covered.resume[partition] = min(covered.resume[partition], offset)
 		}
 	}
-	if err := t.output.write(ctx, due, covered); err != nil {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if err := t.output.write(due, covered); err != nil {
 		return err
 	}
 	t.wrote()
 	newest := time.UnixMilli(slices.Max(slices.Collect(maps.Keys(due))))
-	t.options.Logger.Debug("wrote rollups", "hours", len(due), "newest", newest.UTC())
+	level := slog.LevelInfo
+	if t.options.OpenHour {
+		level = slog.LevelDebug // that happens all the time
+	}
+	t.options.Logger.Log(ctx, level, "wrote rollups", "hours", len(due), "newest", newest.UTC())
 	return nil
 }

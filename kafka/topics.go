@@ -1,6 +1,10 @@
 package kafka
 
-import "strings"
+import (
+	"fmt"
+	"regexp"
+	"strings"
+)
 
 // The topics, before Topic adds the environment.
 const (
@@ -21,4 +25,14 @@ func Topic(name, environment string) string {
 		return name
 	}
 	return name + "_" + environment
+}
+
+var environmentPattern = regexp.MustCompile(`^[a-zA-Z0-9._-]{0,200}$`)
+
+// checkEnvironment refuses a suffix that no broker would accept in a topic's name.
+func checkEnvironment(environment string) error {
+	if !environmentPattern.MatchString(strings.TrimSpace(environment)) {
+		return fmt.Errorf("kafka: topic environment %q is not up to 200 letters, digits, '.', '_' and '-'", environment)
+	}
+	return nil
 }

@@ -81,14 +81,14 @@ func damagedPrefix(data []byte, limit int) int {
 	}
 }
 
-func countFrames(data []byte) (count int) {
+// wholeFrames measures the intact frames that data starts with.
+func wholeFrames(data []byte) (count, size int) {
 	for {
-		record, ok := parseFrame(data)
+		record, ok := parseFrame(data[size:])
 		if !ok {
-			return count
+			return count, size
 		}
-		data = data[record.frameSize():]
-		count++
+		count, size = count+1, size+record.frameSize()
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -50,6 +51,12 @@ func (q *Queue) openCursor() (saved cursor, err error) {
 	}
 	_, err = q.cursorFile.WriteAt(saved.encode(), 0)
 	return saved, err
+}
+
+// HoldsRecords reports whether a queue that was closed in dir left records there.
+func HoldsRecords(dir string) bool {
+	entries, _ := os.ReadDir(dir) // what cannot be read holds nothing that could be sent
+	return slices.ContainsFunc(entries, func(entry fs.DirEntry) bool { return strings.HasSuffix(entry.Name(), segmentSuffix) })
 }
 
 // findSegments queues the files of earlier runs. They are never appended to,

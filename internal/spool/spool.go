@@ -45,7 +45,7 @@ var (
 type Options struct {
 	Dir         string // empty keeps the queue in memory
 	DiskBytes   int64
-	MemoryBytes int64
+	MemoryBytes int64 // bounds what the disk did not take, and apart from that what waits for it
 	Logger      *slog.Logger
 	OnLoss      func(reason Loss, records int) // must not block
 }
@@ -70,7 +70,8 @@ type Queue struct {
 	pending  []byte     // frames that the writer has not taken yet
 	segments []*segment // oldest first
 	onDisk   int64      // unacknowledged bytes in files
-	inMemory int64      // unacknowledged bytes elsewhere
+	inMemory int64      // unacknowledged bytes in memory segments
+	unstored int64      // bytes that are pending or being written
 	oldest   time.Time  // of the batch being delivered
 	closed   bool
 }
@@ -137,10 +138,10 @@ func (q *Queue) Append(record Record) {
 	}
 	q.mu.Lock()
 	first, closed := len(q.pending) == 0, q.closed
-	fits := q.inMemory+int64(size) <= q.options.MemoryBytes
+	fits := q.unstored+int64(size) <= q.options.MemoryBytes
 	if fits && !closed {
 		q.pending = appendFrame(q.pending, record)
-		q.inMemory += int64(size)
+		q.unstored += int64(size)
 	}
 	q.mu.Unlock()
 	switch {
@@ -165,7 +166,7 @@ func wake(c chan<- struct{}) {
 func (q *Queue) Backlog() (bytes int64, oldest time.Time) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return q.onDisk + q.inMemory, q.oldest
+	return q.onDisk + q.inMemory + q.unstored, q.oldest
 }
 
 // Close saves what is unacknowledged, past the disk bound if need be, and
@@ -190,7 +191,8 @@ func (q *Queue) Close() error {
 		if unread >= s.size {
 			q.remove(s)
 		} else if err := q.save(s); err != nil && s.inMemory {
-			lost, cause = lost+countFrames(s.data[unread:]), err
+			records, _ := wholeFrames(s.data[unread:])
+			lost, cause = lost+records, err
 		}
 	}
 	if lost > 0 {

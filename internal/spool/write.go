@@ -65,7 +65,7 @@ func (q *Queue) flush() *segment {
 	defer q.writeMu.Unlock()
 	w := &q.writer
 	q.mu.Lock()
-	frames, onDisk := q.pending, q.onDisk
+	frames, onDisk, inMemory := q.pending, q.onDisk, q.inMemory
 	q.pending = w.spare[:0]
 	q.mu.Unlock()
 	w.spare = nil
@@ -79,7 +79,7 @@ func (q *Queue) flush() *segment {
 	if q.tryDisk(frames, onDisk) {
 		return w.tail
 	}
-	q.writeMemory(frames)
+	q.writeMemory(frames, q.options.MemoryBytes-inMemory)
 	return nil
 }
 
@@ -129,20 +129,29 @@ func (q *Queue) writeDisk(frames []byte) error {
 	defer q.mu.Unlock()
 	w.tail.size += size
 	q.onDisk += size
-	q.inMemory -= size
+	q.unstored -= size
 	return nil
 }
 
-func (q *Queue) writeMemory(frames []byte) {
+// writeMemory keeps the frames that fit in room, and drops the rest.
+func (q *Queue) writeMemory(frames []byte, room int64) {
 	w := &q.writer
+	kept := len(frames)
+	if int64(kept) > room {
+		_, kept = wholeFrames(frames[:room])
+		dropped, _ := wholeFrames(frames[kept:])
+		q.options.OnLoss(LossFull, dropped)
+	}
 	if w.tail == nil || !w.tail.inMemory || w.tail.size >= memorySegmentBytes {
 		w.lastID++
 		q.startSegment(&segment{id: w.lastID, inMemory: true, size: headerSize, data: []byte(header)})
 	}
-	data := append(w.tail.data, frames...) //nolint:gocritic // copies outside the lock
+	data := append(w.tail.data, frames[:kept]...) //nolint:gocritic // copies outside the lock
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	w.tail.data, w.tail.size = data, int64(len(data))
+	q.inMemory += int64(kept)
+	q.unstored -= int64(len(frames))
 }
 
 func (q *Queue) startSegment(s *segment) {

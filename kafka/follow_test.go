@@ -1,0 +1,171 @@
+package kafka
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"graphgateway/graph"
+	"graphgateway/internal/kafkatest"
+)
+
+func TestFollowSurvives(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t)
+	events := make(chan string, 10)
+	options := FollowOptions{
+		Settings: settingsFor(t, broker.Addr()), Topic: "topic",
+		OnRecord: func(record Record) { events <- string(record.Value) }, OnCaughtUp: func() { events <- "caught up" },
+	}
+	want := func(event string) {
+		t.Helper()
+		if got := receive(t, events); got != event {
+			t.Fatalf("got %q, want %q", got, event)
+		}
+	}
+	send := func(value string) {
+		t.Helper()
+		kafkatest.Produce(t, broker, &kgo.Record{Topic: "topic", Partition: 2, Value: []byte(value)})
+		want(value)
+	}
+	background(t, func(ctx context.Context) error { return Follow(ctx, options) })
+	want("caught up")
+	send("after creation")
+	broker.Stop()
+	broker.Start()
+	send("after an outage")
+	check(t, broker.Cluster.DeleteTopic("topic"))
+	send("after replacement")
+}
+
+func TestFollowFrom(t *testing.T) {
+	t.Parallel()
+	broker, now := kafkatest.NewEmbedded(t), time.Now()
+	for _, age := range []time.Duration{3 * time.Hour, time.Hour} {
+		kafkatest.Produce(t, broker, &kgo.Record{Topic: "topic", Timestamp: now.Add(-age), Value: []byte(age.String())})
+	}
+	ctx, cancel := context.WithCancel(kafkatest.Context(t))
+	defer cancel()
+	got := ""
+	check(t, Follow(ctx, FollowOptions{Settings: settingsFor(t, broker.Addr()), Topic: "topic", From: now.Add(-2 * time.Hour),
+		OnRecord: func(record Record) { got += string(record.Value) }, OnCaughtUp: cancel}))
+	if got != "1h0m0s" {
+		t.Errorf("got %q", got)
+	}
+}
+
+// After compaction or retention there may be no record at the last offsets.
+func TestReaderPassesEmptiedOffsets(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t, kfake.SeedTopics(1, "keys"))
+	kafkatest.Produce(t, broker, &kgo.Record{Topic: "keys"}, &kgo.Record{Topic: "keys"}, &kgo.Record{Topic: "keys"})
+	r := must(newReader(settingsFor(t, broker.Addr()), "keys", orDiscard(nil)))
+	defer r.close()
+	ctx := kafkatest.Context(t)
+	must(r.ends(ctx))
+	wantSkip := func(state string, want int64) {
+		t.Helper()
+		r.next = offsets{0: 1}
+		check(t, r.skipGap(ctx, 0, 3))
+		if r.next[0] != want {
+			t.Errorf("%s: went on to %d, want %d", state, r.next[0], want)
+		}
+	}
+	wantSkip("records present", 1)
+
+	// Kafka's cleaner keeps the last batch without its records; kfake's does not get there.
+	emptied := (&kmsg.RecordBatch{FirstOffset: 1, Length: 49, Magic: 2, LastOffsetDelta: 1, ProducerID: -1}).AppendTo(nil)
+	binary.BigEndian.PutUint32(emptied[17:], crc32.Checksum(emptied[21:], crc32.MakeTable(crc32.Castagnoli)))
+	broker.Cluster.ControlKey(int16(kmsg.Fetch), func(request kmsg.Request) (kmsg.Response, error, bool) {
+		response := request.ResponseKind().(*kmsg.FetchResponse)
+		response.Topics = []kmsg.FetchResponseTopic{{Partitions: []kmsg.FetchResponseTopicPartition{{HighWatermark: 3, LastStableOffset: 3, RecordBatches: emptied}}}}
+		return response, nil, true
+	})
+	wantSkip("compacted", 3)
+
+	check(t, broker.Cluster.DeleteRecords("keys", 0, 3))
+	r.next = nil
+	r.seek(nil)
+	check(t, r.readTo(ctx, offsets{0: 3}, func(record Record) { t.Errorf("got %+v", record) }))
+}
+
+func TestFollowBlocklist(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t)
+	settings, events := settingsFor(t, broker.Addr()), make(chan string, 10)
+	background(t, func(ctx context.Context) error {
+		return FollowBlocklist(ctx, settings, "env", nil, func(key string, rule *graph.BlockRule) {
+			if rule != nil {
+				key += " " + rule.Indexer.String()
+			}
+			events <- key
+		})
+	})
+	indexer := graph.IndexerID{9}
+	entry := func(key string, value []byte) *kgo.Record {
+		return &kgo.Record{Topic: "gateway_blocklist_env", Key: []byte(key), Value: value}
+	}
+	kafkatest.Produce(t, broker, entry("bad", []byte(`{"deployment":1}`)),
+		entry("a", fmt.Appendf(nil, `{"deployment":"%s","indexer":"%s"}`, graph.DeploymentID{1}, indexer)), entry("a", nil))
+	for _, want := range []string{"a " + indexer.String(), "a"} {
+		if got := receive(t, events); got != want {
+			t.Fatalf("got %q, want %q", got, want)
+		}
+	}
+}
+
+func TestTail(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t)
+	r := newRollupRig(t, broker, "env")
+	r.send(testQuery(0, r.hour(0)), 0)
+	r.produce(&kgo.Record{Topic: "gateway_queries_env", Value: []byte{0xff}}, &kgo.Record{Topic: "keys", Value: []byte("a-secret")},
+		&kgo.Record{Topic: "gateway_blocklist_env", Key: []byte("k"), Value: []byte("{\n\"block\": 1}")})
+	r.start()
+	r.await(r.want)
+	tail := func(topics ...string) string {
+		var out strings.Builder
+		check(t, Tail(kafkatest.Context(t), TailOptions{Settings: r.options.Settings, Environment: "env", Topics: topics, Out: &out}))
+		return out.String()
+	}
+	all := tail()
+	for _, want := range []string{
+		`"record_id":"record-0"`, `"deployment":"` + graph.DeploymentID{3}.String(), `"indexer":"` + graph.IndexerID{1}.String(),
+		`"value":"0xff","error":`, `"key":"k","value":{"block":1}`, `"query_count":1`, `"closed_before":`, `"success_count":1`,
+	} {
+		if !strings.Contains(all, want) {
+			t.Errorf("no %s in:\n%s", want, all)
+		}
+	}
+	if named := tail("keys", TopicBlocklist); strings.Contains(all, "a-secret") || !strings.Contains(named, "a-secret") || strings.Count(named, "\n") != 2 {
+		t.Errorf("named topics gave:\n%s", named)
+	}
+
+	in, out := io.Pipe()
+	in.Close()
+	if err := Tail(kafkatest.Context(t), TailOptions{Settings: r.options.Settings, Environment: "env", Follow: true, Out: out}); !errors.Is(err, io.ErrClosedPipe) {
+		t.Errorf("with its output closed: %v", err)
+	}
+}
+
+func TestTailReportsAnUnreachableBroker(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t)
+	broker.Stop()
+	if err := Tail(kafkatest.Context(t), TailOptions{Settings: settingsFor(t, broker.Addr()), Out: io.Discard}); err == nil {
+		t.Error("no error")
+	}
+	if err := Tail(t.Context(), TailOptions{}); !errors.Is(err, errNoBroker) {
+		t.Errorf("got %v", err)
+	}
+}
