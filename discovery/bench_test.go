@@ -1,3 +1,5 @@
+//go:build unix
+
 package discovery
 
 import (
@@ -9,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -29,42 +32,65 @@ func (r *replay) RoundTrip(request *http.Request) (*http.Response, error) {
 	return stream(http.StatusOK, bytes.NewReader(r.pages[string(query)])), nil
 }
 
-// atScales runs a benchmark on the real network's size and on ten times that.
-// Its refresh installs under a context that has ended, so no probe starts.
-func atScales(b *testing.B, bench func(b *testing.B, s *Service, refresh func() *topology)) {
+// BenchmarkNetwork runs on the real network's size, and on ten times that.
+func BenchmarkNetwork(b *testing.B) {
 	for _, scale := range []int{1, 10} {
 		b.Run(fmt.Sprintf("%dx", scale), func(b *testing.B) {
-			w, subgraphs := newWorld(), 16_000*scale
-			for i := 1; i < subgraphs; i++ {
-				if i <= 10_000*scale {
-					w.publish(i, dep(subgraphs+i), dep(i))
-				} else {
-					w.publish(i, dep(i))
-				}
-			}
-			for i := range 100 * scale {
-				x := w.addIndexer(fmt.Sprint("indexer", i))
-				for n := range 125 {
-					w.allocate(x, dep((n*100*scale+i)/3), "1000000000000000000000")
-				}
-			}
-			opts := w.options()
-			opts.TrustedClient, opts.Logger, opts.MaxLag = &http.Client{Transport: &replay{w, map[string][]byte{}}}, nil, time.Hour
-			s := mustNew(b, opts)
-			ended, cancel := context.WithCancel(b.Context())
-			cancel()
-			refresh := func() *topology {
-				read := must(s.trusted.readAll(b.Context()))
-				s.install(ended, read)
-				return read
-			}
-			refresh()
-			refresh() // the first page now names the last block
-			s.workers.Wait()
-			b.ReportAllocs()
-			bench(b, s, refresh)
+			s := mustNew(b, worldOfScale(scale))
+			refreshTopology(b, s)
+			refreshTopology(b, s) // its first page names the last block
+			b.Run("publish-probe", func(b *testing.B) { benchmarkPublish(b, s) })
+			b.Run("resolve", func(b *testing.B) { benchmarkResolve(b, s.current) })
+			b.Run("refresh", func(b *testing.B) { benchmarkRefresh(b, s) })
 		})
 	}
+}
+
+func worldOfScale(scale int) Options {
+	w, subgraphs := newWorld(), 16_000*scale
+	for i := 1; i < subgraphs; i++ {
+		if i <= 10_000*scale {
+			w.publish(i, dep(subgraphs+i), dep(i))
+		} else {
+			w.publish(i, dep(i))
+		}
+	}
+	for i := range 100 * scale {
+		x := w.addIndexer(fmt.Sprint("indexer", i))
+		for n := range 125 {
+			w.allocate(x, dep((n*100*scale+i)/3), "1000000000000000000000")
+		}
+	}
+	opts := w.options()
+	opts.TrustedClient, opts.Logger, opts.MaxLag = &http.Client{Transport: &replay{w, map[string][]byte{}}}, nil, time.Hour
+	return opts
+}
+
+// refreshTopology installs under a context that has ended, so that no probe starts.
+func refreshTopology(b *testing.B, s *Service) *topology {
+	ended, cancel := context.WithCancel(b.Context())
+	cancel()
+	read := must(s.trusted.readAll(b.Context()))
+	s.install(ended, read)
+	s.workers.Wait()
+	return read
+}
+
+// measure adds CPU time, which a busy machine distorts less than the wall clock.
+func measure(b *testing.B, operation func()) {
+	cpu := func() float64 {
+		var usage syscall.Rusage
+		if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+			b.Fatal(err)
+		}
+		return float64(usage.Utime.Nano() + usage.Stime.Nano())
+	}
+	b.ReportAllocs()
+	before := cpu()
+	for b.Loop() {
+		operation()
+	}
+	b.ReportMetric((cpu()-before)/float64(b.N), "cpu-ns/op")
 }
 
 func liveHeap() float64 {
@@ -75,46 +101,38 @@ func liveHeap() float64 {
 	return float64(stats.HeapAlloc)
 }
 
-// BenchmarkTopologyRefresh pages through the network subgraph and installs it.
-func BenchmarkTopologyRefresh(b *testing.B) {
-	atScales(b, func(b *testing.B, s *Service, refresh func() *topology) {
-		for b.Loop() {
-			refresh()
-		}
-		dir := b.TempDir()
-		if err := saveTopology(dir, "", refresh()); err != nil {
-			b.Fatal(err)
-		}
-		b.ReportMetric(float64(must(os.Stat(filepath.Join(dir, savedName))).Size())/1e6, "saved-MB")
-		with := liveHeap()
-		s.current, s.members = nil, nil
-		b.ReportMetric((with-liveHeap())/1e6, "live-MB")
-		runtime.KeepAlive(s)
-	})
+// benchmarkRefresh pages through the network subgraph and installs it. It leaves
+// s empty.
+func benchmarkRefresh(b *testing.B, s *Service) {
+	measure(b, func() { refreshTopology(b, s) })
+	dir := b.TempDir()
+	if err := saveTopology(dir, "", refreshTopology(b, s)); err != nil {
+		b.Fatal(err)
+	}
+	b.ReportMetric(float64(must(os.Stat(filepath.Join(dir, savedName))).Size())/1e6, "saved-MB")
+	with := liveHeap()
+	s.current, s.members = emptySnapshot(&catalog{}), nil
+	b.ReportMetric((with-liveHeap())/1e6, "live-MB")
+	runtime.KeepAlive(s)
 }
 
-// BenchmarkPublishProbe publishes the probe of an indexer with 125 deployments.
-func BenchmarkPublishProbe(b *testing.B) {
-	atScales(b, func(b *testing.B, s *Service, _ func() *topology) {
-		m := s.members[s.current.indexers[0].ID]
-		found := &report{offer: m.offer, progress: make([]progress, len(m.offer.pairs))}
-		for i := range found.progress {
-			found.progress[i] = progress{status: reported, latest: 1000, at: time.Now()}
-		}
-		for b.Loop() {
-			s.redraw(m, found)
-		}
-	})
+// benchmarkPublish publishes the probe of an indexer with 125 deployments.
+func benchmarkPublish(b *testing.B, s *Service) {
+	m := s.members[s.current.indexers[0].ID]
+	found := &report{offer: m.offer, progress: make([]progress, len(m.offer.pairs))}
+	for i := range found.progress {
+		found.progress[i] = progress{status: reported, latest: 1000, at: time.Now()}
+	}
+	measure(b, func() { s.redraw(m, found) })
 }
 
-// BenchmarkResolve looks up a subgraph and its newest deployment.
-func BenchmarkResolve(b *testing.B) {
-	atScales(b, func(b *testing.B, s *Service, _ func() *topology) {
-		subgraphs := s.current.catalog.subgraphs
-		for i := 0; b.Loop(); i = (i + 7919) % len(subgraphs) {
-			if s.current.Deployment(s.current.Subgraph(subgraphs[i].ID).Versions[0]) == nil {
-				b.Fatal("a version is missing")
-			}
+// benchmarkResolve looks up a subgraph and its newest deployment.
+func benchmarkResolve(b *testing.B, snapshot *Snapshot) {
+	subgraphs, i := snapshot.catalog.subgraphs, 0
+	measure(b, func() {
+		i = (i + 7919) % len(subgraphs)
+		if snapshot.Deployment(snapshot.Subgraph(subgraphs[i].ID).Versions[0]) == nil {
+			b.Fatal("a version is missing")
 		}
 	})
 }

@@ -99,6 +99,13 @@ func newReading(source peer, minBlock uint64, maxLag time.Duration) *reading {
 	}
 }
 
+// reserve makes room for about so many rows, since growing would copy them many times.
+func (r *reading) reserve(subgraphs, deployments int) {
+	r.topology.Subgraphs = make([]lineage, 0, subgraphs+pageSize)
+	r.topology.Deployments = make([]manifest, 0, deployments+pageSize)
+	r.deployments = make(map[graph.DeploymentID]uint32, deployments)
+}
+
 // query asks for one root field. The page is valid until the next call.
 func (r *reading) query(ctx context.Context, field string) (*networkPage, error) {
 	if r.pages++; r.pages > maxPages {

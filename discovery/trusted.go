@@ -29,6 +29,8 @@ type trustedSet struct {
 	mu       sync.Mutex
 	last     graph.Block // of the last whole read
 	lastGood int         // who answered it
+
+	subgraphs, deployments int // counted in that read; only readAll uses them
 }
 
 func newTrustedSet(opts *Options) *trustedSet {
@@ -37,10 +39,14 @@ func newTrustedSet(opts *Options) *trustedSet {
 
 // readAll reads the whole topology, trying the indexers in order.
 func (t *trustedSet) readAll(ctx context.Context) (*topology, error) {
-	read, source, err := t.failOver(ctx, 0, func(r *reading) error { return r.everything(ctx) })
+	read, source, err := t.failOver(ctx, 0, func(r *reading) error {
+		r.reserve(t.subgraphs, t.deployments)
+		return r.everything(ctx)
+	})
 	if err != nil {
 		return nil, err
 	}
+	t.subgraphs, t.deployments = len(read.Subgraphs), len(read.Deployments)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.last, t.lastGood = read.Block, source
