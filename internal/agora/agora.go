@@ -47,7 +47,7 @@ const (
 	maxFragments    = 128     // nested; this is what ends a cycle
 	maxDigits       = 300     // in a number as written
 	maxBits         = 1024    // in a numerator or a denominator
-	maxSteps        = 50_000  // to price one query under one model
+	maxSteps        = 40_000  // to price one query under one model
 	maxCompileSteps = 10 * maxSteps
 )
 

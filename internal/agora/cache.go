@@ -2,8 +2,10 @@ package agora
 
 import (
 	"strings"
+	"time"
 
 	"github.com/maypok86/otter/v2"
+	"golang.org/x/time/rate"
 )
 
 // Upper estimates of memory, which allow for the spare capacity of slices.
@@ -12,11 +14,20 @@ const (
 	bytesPerNode  = 224
 )
 
+// A large model takes milliseconds to compile. Without a ration, enough of them
+// to overflow the cache would be compiled again for every query.
+const (
+	largeModelBytes     = 4 << 10
+	largeBytesPerSecond = 4 * maxModelBytes
+	largeBytesAtOnce    = 8 * maxModelBytes
+)
+
 // Cache spares the parsing of query texts and models that repeat. It is safe
 // for concurrent use, starts no goroutine, and grows only as it is filled.
 type Cache struct {
 	documents *otter.Cache[string, *document]
 	models    *otter.Cache[modelSource, *Model]
+	ration    *rate.Limiter // of large models to compile, in bytes
 }
 
 type modelSource struct{ model, globals string }
@@ -27,6 +38,7 @@ func NewCache(maxBytes int) *Cache {
 	half := uint64(max(maxBytes/2, 1))
 	inline := func(task func()) { task() }
 	return &Cache{
+		ration: rate.NewLimiter(largeBytesPerSecond, largeBytesAtOnce),
 		documents: otter.Must(&otter.Options[string, *document]{
 			MaximumWeight: half,
 			Executor:      inline,
@@ -58,14 +70,19 @@ func (c *Cache) Query(query string, variablesJSON []byte) *Query {
 }
 
 // Model returns the compiled model, or nil if it does not compile. MinimumFee
-// takes either.
+// takes either. While large models arrive faster than they may be compiled, one
+// that has to wait counts as too complex.
 func (c *Cache) Model(model, globals string) *Model {
 	source := modelSource{model, globals}
-	m, ok := c.models.GetIfPresent(source)
-	if !ok {
-		m, _ = Compile(model, globals) // to an indexer, a broken model is no model
-		c.models.Set(source, m)
+	if m, ok := c.models.GetIfPresent(source); ok {
+		return m
 	}
+	size := min(len(model), maxModelBytes) + min(len(globals), maxGlobalsBytes)
+	if size > largeModelBytes && !c.ration.AllowN(time.Now(), size) {
+		return &Model{tooComplex: true}
+	}
+	m, _ := Compile(model, globals) // to an indexer, a broken model is no model
+	c.models.Set(source, m)
 	return m
 }
 

@@ -74,7 +74,7 @@ func (e *evaluator) total(m *Model, fields []*selection) number {
 
 // price applies the first statement that holds for a top-level field.
 func (e *evaluator) price(m *Model, f *selection) number {
-	for i := 0; i < len(m.statements) && e.spend(1); i++ {
+	for i := 0; i < len(m.statements) && e.spend(2); i++ {
 		s := &m.statements[i]
 		if (s.match == nil || e.matchField(s.match, f)) && (s.when == nil || e.holds(s.when)) {
 			return e.amount(s.cost)

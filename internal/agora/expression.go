@@ -49,8 +49,6 @@ func (p *modelParser) infix(text string) bool {
 	if p.space() && p.accept(text) && p.space() && p.eval.err == nil {
 		return true
 	}
-	// Every level scans the same whitespace.
-	p.eval.spend((len(start) - len(p.rest)) / 4)
 	p.rest = start
 	return false
 }

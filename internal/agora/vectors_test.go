@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"os"
+	"strings"
 	"testing"
 )
 
@@ -64,3 +65,27 @@ func checkExamples(t *testing.T, examples []example) {
 }
 
 func TestVectors(t *testing.T) { checkExamples(t, loadExamples(t, "testdata/vectors.json")) }
+
+func TestAnswersOfRealAgora(t *testing.T) {
+	checkExamples(t, loadExamples(t, "testdata/generated.json"))
+}
+
+// FuzzCost drives all three parsers and the evaluator. Beyond not crashing, an
+// outcome is a price or a known error, and a used Query prices like a new one.
+func FuzzCost(f *testing.F) {
+	for _, x := range loadExamples(f, "testdata/vectors.json") {
+		f.Add(x.Model, x.Globals, x.Query, x.Variables)
+	}
+	f.Add(`query { a(s: """ x\n y""", n: $n) } when ($n) => $n;`, `{"a":"\ud83d\ude00"}`, `{ a(s: "\u0078\ny", n: $v, f: 1.5e3) }`, `{"v":[1e3]}`)
+	f.Fuzz(func(t *testing.T, model, globals, query, variables string) {
+		x := example{Model: model, Globals: globals, Query: query, Variables: variables}
+		if got := x.outcome(); strings.HasPrefix(got, "unknown") {
+			t.Fatal(got)
+		}
+		m, _ := Compile(model, globals)
+		q := NewQuery(query, []byte(variables))
+		if first, second := m.MinimumFee(q), m.MinimumFee(q); first != second {
+			t.Fatalf("priced at %s, then at %s", first, second)
+		}
+	})
+}
