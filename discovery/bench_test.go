@@ -27,7 +27,7 @@ func (r *replay) RoundTrip(request *http.Request) (*http.Response, error) {
 	query := must(io.ReadAll(request.Body))
 	if r.pages[string(query)] == nil {
 		request.Body = io.NopCloser(bytes.NewReader(query))
-		r.pages[string(query)] = must(io.ReadAll(must(r.world.RoundTrip(request)).Body)) //nolint:bodyclose // in memory
+		r.pages[string(query)] = must(io.ReadAll(must(r.world.RoundTrip(request)).Body))
 	}
 	return stream(http.StatusOK, bytes.NewReader(r.pages[string(query)])), nil
 }

@@ -38,7 +38,12 @@ func follow(t *testing.T, network *devnet.Network, own ...discovery.OwnIndexer) 
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan error)
 	go func() { done <- service.Run(ctx) }()
-	t.Cleanup(func() { cancel(); <-done })
+	t.Cleanup(func() {
+		cancel()
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
 	time.Sleep(5 * time.Second)
 	if service.Snapshot() == nil {
 		t.Fatal("there is no snapshot")
