@@ -221,10 +221,10 @@ func TestSampler(t *testing.T) {
 	start, a, b := time.Now(), samplePair{}, samplePair{indexer: graph.IndexerID{1}}
 	for i, step := range []struct {
 		pair    samplePair
-		seconds time.Duration
+		seconds int
 		want    bool
 	}{{a, 0, true}, {a, 9, false}, {b, 9, true}, {a, 10, true}, {b, 11, false}, {b, 19, true}, {a, 19, false}, {a, 100, true}} {
-		if got := s.claim(step.pair, start.Add(step.seconds*time.Second)); got != step.want {
+		if got := s.claim(step.pair, start.Add(time.Duration(step.seconds)*time.Second)); got != step.want {
 			t.Errorf("step %d: got %v", i, got)
 		}
 	}

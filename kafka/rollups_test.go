@@ -245,6 +245,7 @@ func TestRollupsOutliveAnOutage(t *testing.T) {
 	broker.Start()
 	r.send(testQuery(1, r.hour(0)), 1)
 	r.await(r.want)
+	r.awaitTrailers()
 	broker.Stop()
 	stop()
 }

@@ -50,22 +50,22 @@ func TestSettings(t *testing.T) {
 func TestBadSettings(t *testing.T) {
 	const login = "security.protocol=sasl_ssl;sasl.username=u;sasl.password=hunter2;"
 	for text, want := range map[string]string{
-		"bootstrap.servers=u:hunter2@host:1":                 "kafka.bootstrap.servers: entry 1 is not host:port",
-		"bootstrap.servers=ssl://host:1":                     "differs from kafka.security.protocol",
-		"security.protocol=tls":                              `kafka.security.protocol: "tls" is not`,
-		"compression.type=brotli":                            `kafka.compression.type: "brotli" is not`,
-		"linger.ms=NaN":                                      "kafka.linger.ms",
-		"linger.ms=1;queue.buffering.max.ms=2":               "contradicts kafka.linger.ms",
-		"bootstrap.servers=a;session.timeout.ms=1":           "session timeout",
-		"ssl.crl.location=/crl":                              "kafka.ssl.crl.location: this security setting is not supported",
-		"sasl.oauthbearer.client.secret=hunter2":             "not supported",
-		login:                                                `"GSSAPI" is not supported`,
-		login + "sasl.mechanism=OAUTHBEARER":                 `"OAUTHBEARER" is not supported`,
-		"security.protocol=sasl_ssl;sasl.mechanism=PLAIN":    "both needed",
-		"security.protocol=ssl;ssl.ca.location=/no/hunter2":  "kafka.ssl.ca.location: cannot read",
-		"security.protocol=ssl;ssl.ca.pem=junk":              "kafka.ssl.ca.pem: holds no PEM certificate",
-		"security.protocol=ssl;ssl.key.pem=hunter2":          "must be a PEM certificate and its key",
-		"security.protocol=ssl;ssl.key.pem=BEGIN ENCRYPTED ": "an encrypted key is not supported",
+		"bootstrap.servers=u:hunter2@host:1":                "kafka.bootstrap.servers: entry 1 is not host:port",
+		"bootstrap.servers=ssl://host:1":                    "differs from kafka.security.protocol",
+		"security.protocol=tls":                             `kafka.security.protocol: "tls" is not`,
+		"compression.type=brotli":                           `kafka.compression.type: "brotli" is not`,
+		"linger.ms=NaN":                                     "kafka.linger.ms",
+		"linger.ms=1;queue.buffering.max.ms=2":              "contradicts kafka.linger.ms",
+		"bootstrap.servers=a;session.timeout.ms=1":          "session timeout",
+		"ssl.crl.location=/crl":                             "kafka.ssl.crl.location: this security setting is not supported",
+		"sasl.oauthbearer.client.secret=hunter2":            "not supported",
+		login:                                               `"GSSAPI" is not supported`,
+		login + "sasl.mechanism=OAUTHBEARER":                `"OAUTHBEARER" is not supported`,
+		"security.protocol=sasl_ssl;sasl.mechanism=PLAIN":   "both needed",
+		"security.protocol=ssl;ssl.ca.location=/no/hunter2": "kafka.ssl.ca.location: cannot read",
+		"security.protocol=ssl;ssl.ca.pem=junk":             "kafka.ssl.ca.pem: holds no PEM certificate",
+		"security.protocol=ssl;ssl.key.pem=hunter2":         "must be a PEM certificate and its key",
+		"security.protocol=ssl;ssl.key.pem=BEGIN ENCRYPTED": "an encrypted key is not supported",
 	} {
 		if _, _, err := parse(text); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v, want %q", text, err, want)
