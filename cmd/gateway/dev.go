@@ -12,6 +12,7 @@ import (
 	"graphgateway/internal/app"
 	"graphgateway/internal/config"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/devnet/facilitator"
 	"graphgateway/internal/logging"
 )
 
@@ -33,7 +34,12 @@ func (c *devCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer network.Close()
-	file, err := c.writeConfig(network, dir)
+	facilitatorURL, stopFacilitator, err := facilitator.New().Listen()
+	if err != nil {
+		return err
+	}
+	defer stopFacilitator()
+	file, err := c.writeConfig(network, facilitatorURL, dir)
 	if err != nil {
 		return err
 	}
@@ -46,9 +52,10 @@ func (c *devCommand) Run(ctx context.Context) error {
 }
 
 // writeConfig leaves a real file, so that the other commands can be tried on it.
-func (c *devCommand) writeConfig(network *devnet.Network, dir string) (configFile, error) {
+func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir string) (configFile, error) {
 	settings := network.Config()
 	settings["port_api"], settings["port_metrics"], settings["data_dir"] = c.Port, c.PrivatePort, filepath.Join(dir, "data")
+	settings["x402"] = facilitator.Config(facilitatorURL)
 	text, err := json.MarshalIndent(settings, "", "  ")
 	if err != nil {
 		return configFile{}, err
@@ -70,8 +77,9 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	services.Go(func() error { return gateway.Run(ctx, ports) })
 	if gateway.AwaitReady(ctx) == nil {
 		fmt.Printf("\nA gateway and %d indexers are running on this machine. Send a query:\n\n%s\n\n"+
-			"Console:        http://%s/\nKafka records:  gateway tail %s\nCtrl-C stops everything.\n\n",
-			len(network.Indexers()), curlLine(ports.Public.Addr().String(), network), ports.Private.Addr(), file.Config)
+			"Console:        http://%s/\nKafka records:  gateway tail %s\n"+
+			"x402:           /api/x402/ in place of /api/; pay with the private key %s\nCtrl-C stops everything.\n\n",
+			len(network.Indexers()), curlLine(ports.Public.Addr().String(), network), ports.Private.Addr(), file.Config, facilitator.PayerKey)
 	}
 	return services.Wait()
 }

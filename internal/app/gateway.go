@@ -26,6 +26,7 @@ import (
 	"graphgateway/internal/indexer"
 	"graphgateway/internal/logging"
 	"graphgateway/internal/server"
+	"graphgateway/internal/x402"
 	"graphgateway/kafka"
 )
 
@@ -46,6 +47,7 @@ type Gateway struct {
 	kafka      kafka.Settings
 	exporter   *kafka.Exporter
 	keys       *auth.Service
+	till       *x402.Till // nil without x402
 	client     *indexer.Client
 	discovery  *discovery.Service
 	rate       *discovery.ExchangeRate // nil without a network
@@ -69,6 +71,9 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	}
 	if g.keys, err = auth.New(keyOptions); err != nil {
 		return nil, fmt.Errorf("api_keys: %w", err)
+	}
+	if err := g.openTill(); err != nil {
+		return nil, err
 	}
 	chains := chain.NewSet(cfg.DiscoveryInterval)
 	g.client = indexer.NewClient(clientOptions(cfg, env))
@@ -146,6 +151,7 @@ func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
 		Dispatcher:      g.dispatcher,
 		Keys:            g.keys,
+		Till:            g.till,
 		Blocklist:       g.discovery.Blocklist,
 		NotReady:        g.notReady,
 		Signer:          signerAddress(g.cfg),

@@ -79,6 +79,9 @@ func (g *Gateway) Run(ctx context.Context, ports Ports) error {
 	_ = private.Close() // it has nothing to lose
 	err := errors.Join(parts.Wait(), flushErr)
 	g.client.Close()
+	if g.till != nil {
+		g.till.Close()
+	}
 	g.log.Info("stopped")
 	return err
 }

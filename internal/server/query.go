@@ -17,10 +17,6 @@ func (s *Server) keyedQuery(w http.ResponseWriter, r *http.Request) {
 	})
 }
 
-func (s *Server) paidQuery(w http.ResponseWriter, r *http.Request) {
-	s.writeError(w, r, dispatch.Denied(dispatch.CodeNotFound, "x402 payments are not enabled on this gateway; use an API key"))
-}
-
 func (s *Server) explain(w http.ResponseWriter, r *http.Request) {
 	s.withQuery(w, r, s.admit, func(q *dispatch.Query) {
 		if explanation, refusal := s.opts.Dispatcher.Explain(q); refusal != nil {

@@ -23,6 +23,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/text"
+	"graphgateway/internal/x402"
 )
 
 // Dispatcher is the part of dispatch.Dispatcher that the routes call.
@@ -36,6 +37,7 @@ type Dispatcher interface {
 type Options struct {
 	Dispatcher Dispatcher
 	Keys       *auth.Service
+	Till       *x402.Till // nil if x402 is off
 	Blocklist  func() []graph.BlockRule
 	// NotReady returns what the gateway lacks to serve queries, or "".
 	NotReady func() string

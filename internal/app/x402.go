@@ -1,0 +1,47 @@
+package app
+
+import (
+	"context"
+	"fmt"
+
+	"graphgateway/internal/config"
+	"graphgateway/internal/x402"
+)
+
+// CheckX402 asks the config's facilitator whether it takes the payments on offer.
+func CheckX402(ctx context.Context, cfg *config.Config) (summary string, err error) {
+	if cfg.X402 == nil {
+		return "not configured: every query needs an API key", nil
+	}
+	return x402.Check(ctx, x402Options(cfg))
+}
+
+func x402Options(cfg *config.Config) x402.Options {
+	options := x402.Options{
+		Chain:              cfg.X402.Chain,
+		Receiver:           cfg.X402.Receiver,
+		Amount:             cfg.X402.Amount,
+		FacilitatorURL:     cfg.X402.FacilitatorURL,
+		FacilitatorHeaders: map[string]string{},
+		RedisURL:           cfg.RedisURL.Reveal(),
+		QueryTimeout:       cfg.Limits.QueryTimeout,
+		// Strangers' payments and a stalled facilitator must leave room for API keys.
+		MaxOpen: cfg.Limits.MaxInFlight / 2,
+	}
+	for name, value := range cfg.X402.FacilitatorHeaders {
+		options.FacilitatorHeaders[name] = value.Reveal()
+	}
+	return options
+}
+
+func (g *Gateway) openTill() (err error) {
+	if g.cfg.X402 == nil {
+		return nil
+	}
+	options := x402Options(g.cfg)
+	options.Logger, options.Metrics = g.env.Logs.For("x402"), g.registry
+	if g.till, err = x402.New(options); err != nil {
+		return fmt.Errorf("x402: %w", err)
+	}
+	return nil
+}
