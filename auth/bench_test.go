@@ -1,9 +1,12 @@
+//go:build unix
+
 package auth
 
 import (
 	"bytes"
 	"fmt"
 	"runtime"
+	"syscall"
 	"testing"
 )
 
@@ -32,13 +35,28 @@ func liveHeap() float64 {
 	return float64(stats.HeapAlloc)
 }
 
+// timeCPU reports processor time, which says more than the clock on a busy machine.
+func timeCPU(b *testing.B) (stop func()) {
+	used := func() int64 {
+		var usage syscall.Rusage
+		if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+			b.Fatal(err)
+		}
+		return usage.Utime.Nano() + usage.Stime.Nano()
+	}
+	start := used()
+	return func() { b.ReportMetric(float64(used()-start)/float64(b.N), "cpu-ns/op") }
+}
+
 func BenchmarkLoadMillionKeys(b *testing.B) {
 	body := keyListOf(1e6)
 	before := liveHeap()
 	var table *keyTable
+	stop := timeCPU(b)
 	for b.Loop() {
 		table = load(b, body)
 	}
+	stop()
 	b.ReportMetric((liveHeap()-before)/float64(table.size.Load()), "B/key")
 	runtime.KeepAlive(body)
 	runtime.KeepAlive(table)
@@ -58,6 +76,7 @@ func BenchmarkQuery(b *testing.B) {
 			s.keys.Store(load(b, keyListOf(keys)))
 			runtime.GC()
 			b.ReportAllocs()
+			defer timeCPU(b)()
 			for n := 0; b.Loop(); n++ {
 				g, err := s.Authenticate(tokens[n%inUse], "")
 				if err != nil || g.Admit(visitor) != nil || spend(g, 40_000) != nil {
