@@ -207,7 +207,7 @@ func TestClientsThatHangUpHurtNoScoreAndAreReported(t *testing.T) {
 func TestOldPictureIsRefreshedWithinTheQuery(t *testing.T) {
 	for name, change := range map[string]func(*devnet.Indexer){
 		"reallocation": (*devnet.Indexer).Reallocate,
-		"price rise":   func(i *devnet.Indexer) { i.SetCostModel("default => 0.0003;") },
+		"price rise":   func(i *devnet.Indexer) { i.SetCostModel("default => 0.00015;") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			withEquals(t, 3, func(t *testing.T, g *gatewaytest.Gateway) {
@@ -225,7 +225,7 @@ func TestOldPictureIsRefreshedWithinTheQuery(t *testing.T) {
 
 func TestMeanFeesMeetTheTarget(t *testing.T) {
 	specs := equals(3)
-	specs[0].CostModel = "default => 0.00028;"
+	specs[0].CostModel = "default => 0.00014;"
 	onFakeTime(t, devnet.Options{Indexers: specs}, nil, func(t *testing.T, g *gatewaytest.Gateway) {
 		serve(t, g, 30*time.Second)
 		_, before := g.Net.Totals()
