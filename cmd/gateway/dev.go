@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,6 +15,7 @@ import (
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/devnet/facilitator"
 	"graphgateway/internal/logging"
+	"graphgateway/kafka"
 )
 
 const sampleQuery = `{"query":"{ _meta { block { number } } tokens(first: 3) { symbol txCount } }"}`
@@ -75,6 +77,10 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	}
 	services, ctx := errgroup.WithContext(ctx)
 	services.Go(func() error { return gateway.Run(ctx, ports) })
+	// Nobody trying it out will wait for the hour to end.
+	services.Go(func() error {
+		return runRollups(ctx, cfg, logs, kafka.RollupOptions{Interval: 5 * time.Second, OpenHour: true})
+	})
 	if gateway.AwaitReady(ctx) == nil {
 		fmt.Printf("\nA gateway and %d indexers are running on this machine. Send a query:\n\n%s\n\n"+
 			"Console:        http://%s/\nKafka records:  gateway tail %s\n"+

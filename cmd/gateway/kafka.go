@@ -40,3 +40,22 @@ func (c *tailCommand) Run(ctx context.Context) error {
 		Settings: settings, Environment: cfg.KafkaTopicEnvironment, Topics: c.Topics, Follow: c.Follow, Out: os.Stdout, Logger: logs.For("kafka"),
 	})
 }
+
+type rollupsCommand struct{ configFile }
+
+func (c *rollupsCommand) Run(ctx context.Context) error {
+	cfg, logs, err := c.load(os.Stdout)
+	if err != nil {
+		return err
+	}
+	defer logs.Close()
+	return runRollups(ctx, cfg, logs, kafka.RollupOptions{})
+}
+
+func runRollups(ctx context.Context, cfg *config.Config, logs *logging.Logs, options kafka.RollupOptions) (err error) {
+	if options.Settings, err = requireKafka(cfg, logs); err != nil {
+		return err
+	}
+	options.Environment, options.Logger = cfg.KafkaTopicEnvironment, logs.For("rollups")
+	return kafka.RunRollups(ctx, options)
+}

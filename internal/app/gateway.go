@@ -4,6 +4,7 @@
 package app
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -33,6 +34,8 @@ import (
 // Environment is what a gateway takes from its process.
 type Environment struct {
 	Logs *logging.Logs
+	// SpoolDir replaces the export spool in data_dir.
+	SpoolDir string
 	// Dial replaces the network that indexers are reached on. It is for tests.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
 }
@@ -91,7 +94,7 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 		Environment: cfg.KafkaTopicEnvironment,
 		GatewayID:   cfg.GraphEnvID,
 		Signer:      signerAddress(cfg),
-		SpoolDir:    filepath.Join(cfg.DataDir, "spool"),
+		SpoolDir:    cmp.Or(env.SpoolDir, filepath.Join(cfg.DataDir, "spool")),
 		Logger:      env.Logs.For("kafka"),
 		Metrics:     g.registry,
 	})

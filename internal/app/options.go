@@ -71,10 +71,14 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 		options.MaxLag = network.MaxLag
 		options.MinIndexerVersion, options.MinGraphNodeVersion = network.MinIndexerVersion, network.MinGraphNodeVersion
 		for _, trusted := range network.TrustedIndexers {
-			options.TrustedIndexers = append(options.TrustedIndexers, discovery.TrustedIndexer{URL: trusted.URL, Token: trusted.Auth.Reveal()})
+			options.TrustedIndexers = append(options.TrustedIndexers, trustedIndexer(trusted))
 		}
 	}
 	return options
+}
+
+func trustedIndexer(trusted config.TrustedIndexer) discovery.TrustedIndexer {
+	return discovery.TrustedIndexer{URL: trusted.URL, Token: trusted.Auth.Reveal()}
 }
 
 func (g *Gateway) keyOptions() (auth.Options, error) {

@@ -42,6 +42,8 @@ type Error struct {
 type IndexerError struct {
 	Indexer graph.IndexerID
 	graph.Exclusion
+	// Says is its own words or the network's, which are for operators, not clients.
+	Says string
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -34,7 +34,7 @@ func (s *search) judge(a *attempt) {
 		}
 		return
 	}
-	a.candidate.excluded = &a.failure.Exclusion
+	a.candidate.excluded, a.candidate.says = &a.failure.Exclusion, a.failure.Message
 	if a.reply != nil && a.answer == nil {
 		a.reply.Release()
 		a.reply = nil

@@ -54,6 +54,7 @@ type candidate struct {
 
 	// excluded is why it is not asked, or why it gave no answer when it was.
 	excluded *graph.Exclusion
+	says     string    // what came with that
 	waiting  bool      // to be asked
 	retryAt  time.Time // when it is waiting again, for a block that it lacked
 	// A second request is made at most once after a time-out and once after a refresh.

@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"runtime/debug"
@@ -233,7 +234,7 @@ func (s *search) failure() *Error {
 	indexers := make([]IndexerError, len(s.candidates))
 	for i := range s.candidates {
 		c := &s.candidates[i]
-		indexers[i] = IndexerError{c.id(), graph.Exclusion{Reason: graph.ReasonTimeout}}
+		indexers[i] = IndexerError{c.id(), graph.Exclusion{Reason: graph.ReasonTimeout}, cmp.Or(c.says, c.indexing.Indexer.ProbeError)}
 		if c.excluded != nil {
 			indexers[i].Exclusion = *c.excluded
 		}

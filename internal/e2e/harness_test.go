@@ -57,9 +57,15 @@ type process struct {
 // run starts the binary, and kills it at the end of the test if it still runs.
 func run(t testing.TB, args ...string) *process {
 	t.Helper()
+	return runWith(t, "RUST_LOG=info", args...)
+}
+
+// runWith is run with another log filter.
+func runWith(t testing.TB, filter string, args ...string) *process {
+	t.Helper()
 	p := &process{command: exec.Command(binary, args...), exited: make(chan struct{}), changed: make(chan struct{})}
 	p.command.Dir, p.command.Stdout, p.command.Stderr = t.TempDir(), p, p
-	p.command.Env = append(os.Environ(), "RUST_LOG=info", "TMPDIR="+p.command.Dir)
+	p.command.Env = append(os.Environ(), filter, "TMPDIR="+p.command.Dir)
 	if err := p.command.Start(); err != nil {
 		t.Fatal(err)
 	}
@@ -166,7 +172,12 @@ type gateway struct {
 // path is a restart, on new ports.
 func startGateway(t testing.TB, configPath string) *gateway {
 	t.Helper()
-	p := run(t, configPath)
+	return startGatewayWith(t, "RUST_LOG=info", configPath)
+}
+
+func startGatewayWith(t testing.TB, filter, configPath string) *gateway {
+	t.Helper()
+	p := runWith(t, filter, configPath)
 	ports := p.await(t, `"msg":"listening".*"api":"([^"]+)","metrics":"([^"]+)"`)
 	p.await(t, `"msg":"ready"`)
 	client := newHTTPClient(t)
@@ -179,17 +190,23 @@ func newHTTPClient(t testing.TB) *http.Client {
 	return client
 }
 
-// exportedQueries returns what gateway_queries holds now, on a broker without a login.
-func exportedQueries(t testing.TB, broker string) []*kafka.Query {
+// plainSettings reach a broker without a login.
+func plainSettings(t testing.TB, broker string) kafka.Settings {
 	t.Helper()
 	settings, _, err := kafka.ParseSettings(map[string]string{"bootstrap.servers": broker})
 	if err != nil {
 		t.Fatal(err)
 	}
+	return settings
+}
+
+// exportedQueries returns what gateway_queries holds now.
+func exportedQueries(t testing.TB, broker string) []*kafka.Query {
+	t.Helper()
 	ctx, caughtUp := context.WithTimeout(t.Context(), patience)
 	defer caughtUp()
 	var queries []*kafka.Query
-	err = kafka.Follow(ctx, kafka.FollowOptions{Settings: settings, Topic: kafka.TopicQueries, OnCaughtUp: caughtUp, OnRecord: func(record kafka.Record) {
+	err := kafka.Follow(ctx, kafka.FollowOptions{Settings: plainSettings(t, broker), Topic: kafka.TopicQueries, OnCaughtUp: caughtUp, OnRecord: func(record kafka.Record) {
 		if query, _, err := kafka.DecodeQuery(record); err != nil {
 			t.Error(err)
 		} else {

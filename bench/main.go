@@ -1,0 +1,137 @@
+//go:build linux
+
+// Command bench compares gateway binaries on one local network, config and seeded
+// load, and prints a Markdown table. docs/performance.md explains the method.
+//
+// It touches only loopback, every run is bounded in time, and it stops each
+// process that it starts. It needs Linux, taskset and two CPUs.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+)
+
+type bench struct {
+	ours, peer contender // peer.binary may be empty
+	floor      contender
+	dir        string
+	cpus       string // for the gateways, as taskset spells them
+	runs       int
+	rate       int
+	window     time.Duration
+	table      table
+}
+
+type suite struct {
+	name string
+	run  func(*bench, context.Context) error
+}
+
+var suites = []suite{
+	{"small", (*bench).smallAnswers},
+	{"large", (*bench).largeAnswers},
+	{"topology", (*bench).topologies},
+	{"faults", (*bench).faults},
+	{"hedged", (*bench).hedging},
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	var err error
+	if spec := os.Getenv(floorVariable); spec != "" {
+		err = serveFloor(ctx, spec, os.Args[1])
+	} else {
+		err = run(ctx)
+	}
+	if stop(); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(ctx context.Context) error {
+	b := &bench{ours: contender{name: "gateway"}, peer: contender{name: "peer"}, floor: contender{name: "floor", floor: true}}
+	flag.StringVar(&b.ours.binary, "gateway", "", "the gateway to measure (default: build ./cmd/gateway)")
+	flag.StringVar(&b.peer.binary, "peer", "", "another gateway to compare it with")
+	flag.IntVar(&b.runs, "runs", 3, "turns of each binary; figures are medians")
+	flag.IntVar(&b.rate, "rate", 800, "queries a second with small answers")
+	flag.DurationVar(&b.window, "window", 8*time.Second, "how long each CPU and latency run is measured")
+	only := flag.String("only", "small,large,topology,faults,hedged", "suites to run")
+	flag.Parse()
+	chosen := strings.Split(*only, ",")
+	for _, name := range chosen {
+		if !slices.ContainsFunc(suites, func(s suite) bool { return s.name == name }) {
+			return fmt.Errorf("-only: there is no suite %q", name)
+		}
+	}
+	if b.runs < 1 || b.rate < 4 || b.window < time.Second {
+		return errors.New("want -runs of at least 1, -rate of at least 4 and -window of at least 1s")
+	}
+	var err error
+	if b.dir, err = os.MkdirTemp("", "gateway-bench-"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(b.dir)
+	if err := b.prepare(ctx); err != nil {
+		return err
+	}
+	defer b.table.print(os.Stdout)
+	for _, s := range suites {
+		if slices.Contains(chosen, s.name) {
+			if err := s.run(b, ctx); err != nil {
+				return fmt.Errorf("%s: %w", s.name, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (b *bench) prepare(ctx context.Context) (err error) {
+	if b.ours.binary == "" {
+		b.ours.binary = filepath.Join(b.dir, "gateway")
+		if out, err := exec.CommandContext(ctx, "go", "build", "-o", b.ours.binary, "graphgateway/cmd/gateway").CombinedOutput(); err != nil {
+			return fmt.Errorf("building the gateway: %w\n%s", err, out)
+		}
+	}
+	if b.floor.binary, err = os.Executable(); err != nil {
+		return err
+	}
+	b.cpus, err = splitCPUs()
+	return err
+}
+
+// gateways returns ours and, if there is one, the peer.
+func (b *bench) gateways() []contender {
+	if b.peer.binary == "" {
+		return []contender{b.ours}
+	}
+	return []contender{b.ours, b.peer}
+}
+
+// alternate measures each contender b.runs times, in an order that turns round.
+func (b *bench) alternate(contenders []contender, measure func(contender) (result, error)) (results, error) {
+	all := results{}
+	for turn := range b.runs {
+		for i := range contenders {
+			c := contenders[(i+turn)%len(contenders)]
+			r, err := measure(c)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", c.name, err)
+			}
+			log.Printf("%s: %+v", c.name, r)
+			all[c.name] = append(all[c.name], r)
+		}
+	}
+	return all, nil
+}

@@ -1,0 +1,161 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"graphgateway/internal/devnet"
+)
+
+var direct = contender{name: "indexer"}
+
+// threeIndexers fit one budget, so that every gateway asks all of them.
+func threeIndexers() []devnet.IndexerSpec {
+	specs := make([]devnet.IndexerSpec, 3)
+	for i := range specs {
+		specs[i] = devnet.IndexerSpec{Latency: time.Duration(5+3*i) * time.Millisecond, StakeGRT: 1e6, CostModel: "default => 0.00001;"}
+	}
+	return specs
+}
+
+// compare runs contenders in turn on one network.
+func (b *bench) compare(ctx context.Context, options devnet.Options, w workload, contenders ...contender) (results, error) {
+	network, err := devnet.Start(options)
+	if err != nil {
+		return nil, err
+	}
+	defer network.Close()
+	w.subgraphs = network.FillerSubgraphs()
+	return b.alternate(contenders, func(c contender) (result, error) { return b.trial(ctx, c, network, w, nil) })
+}
+
+func cpuOf(r result) float64 { return r.cpu }
+
+func (b *bench) smallAnswers(ctx context.Context) error {
+	// The lower rate shows latency without queues, where the full one fills a CPU.
+	for _, rate := range []int{b.rate, b.rate / 4} {
+		all, err := b.compare(ctx, devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000}, workload{rate: rate, duration: b.window},
+			append(b.gateways(), b.floor, direct)...)
+		if err != nil {
+			return err
+		}
+		for name, runs := range all {
+			for turn := range runs {
+				if base := all[direct.name][turn]; name != direct.name {
+					runs[turn].p50, runs[turn].p99 = runs[turn].p50-base.p50, runs[turn].p99-base.p99
+				}
+			}
+		}
+		at := fmt.Sprintf(", 1 KB, %d/s", rate)
+		b.table.compare("CPU per query, µs"+at, all, cpuOf, goal{"peer", 0.5}, goal{"floor", 1.25})
+		b.table.compare("Added latency p50, ms"+at, all, func(r result) float64 { return r.p50 }, goal{"peer", 0.5})
+		b.table.compare("Added latency p99, ms"+at, all, func(r result) float64 { return r.p99 }, goal{"peer", 0.5})
+	}
+	return nil
+}
+
+func (b *bench) largeAnswers(ctx context.Context) error {
+	rate := max(b.rate/8, 1)
+	all, err := b.compare(ctx, devnet.Options{Indexers: threeIndexers(), AnswerBytes: 100_000}, workload{rate: rate, duration: b.window},
+		append(b.gateways(), b.floor)...)
+	if err == nil {
+		b.table.compare(fmt.Sprintf("CPU per query, µs, 100 KB, %d/s", rate), all, cpuOf, goal{"peer", 0.5})
+	}
+	return err
+}
+
+func (b *bench) topologies(ctx context.Context) error {
+	var realSize []result
+	for _, scale := range []int{1, 10} {
+		options := devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000, Topology: devnet.Topology{
+			Subgraphs: 16_000 * scale, Deployments: 26_000 * scale, Pairs: 12_500 * scale, Indexers: 100 * scale,
+		}}
+		// Long enough for one whole refresh under load.
+		all, err := b.compare(ctx, options, workload{rate: b.rate / 4, duration: 45 * time.Second}, b.gateways()...)
+		if err != nil {
+			return err
+		}
+		label := fmt.Sprintf(", %d× topology", scale)
+		memory, growth, level := []goal{{"peer", 0.5}}, []goal(nil), []goal(nil)
+		if scale == 1 {
+			realSize = all[b.ours.name]
+		} else {
+			all["1×"] = realSize
+			memory, growth, level = []goal{{"1×", 10}}, []goal{{"1×", 10}}, []goal{{"1×", 1.1}}
+		}
+		b.table.compare("Peak memory, MB"+label, all, func(r result) float64 { return r.peakMB }, memory...)
+		b.table.compare("Start to first answer, s"+label, all, func(r result) float64 { return r.startupSeconds }, growth...)
+		b.table.compare("CPU per query in the median second, µs"+label, all, func(r result) float64 { return r.quietCPU }, level...)
+		b.table.compare("CPU per query with refreshes, µs"+label, all, cpuOf, level...)
+	}
+	return nil
+}
+
+// faults plays all scenarios at once, each gateway on a network of its own: at
+// this rate they wait for indexers, not for the CPU.
+func (b *bench) faults(ctx context.Context) error {
+	scenarios := devnet.Scenarios()
+	var mu sync.Mutex
+	all := make([]results, len(scenarios))
+	for i := range all {
+		all[i] = results{}
+	}
+	for range b.runs {
+		group, ctx := errgroup.WithContext(ctx)
+		for i, scenario := range scenarios {
+			for _, c := range b.gateways() {
+				group.Go(func() error {
+					r, err := b.play(ctx, c, scenario)
+					mu.Lock()
+					defer mu.Unlock()
+					all[i][c.name] = append(all[i][c.name], r)
+					return err
+				})
+			}
+		}
+		if err := group.Wait(); err != nil {
+			return err
+		}
+	}
+	for i, scenario := range scenarios {
+		latency := goal{"peer", 1}
+		if scenario.Name == "best-three-hang" || scenario.Name == "two-hang-one-fails" {
+			latency.ratio = 0.1
+		}
+		b.table.compare(scenario.Name+": failed or stale", all[i], func(r result) float64 { return r.failed + r.stale }, goal{"peer", 1})
+		b.table.compare(scenario.Name+": p99, ms", all[i], func(r result) float64 { return r.p99 }, latency)
+		b.table.compare(scenario.Name+": fees, µGRT", all[i], func(r result) float64 { return r.fees }, goal{"peer", 1})
+	}
+	return nil
+}
+
+func (b *bench) play(ctx context.Context, c contender, scenario devnet.Scenario) (result, error) {
+	network, err := devnet.Start(scenario.Options)
+	if err != nil {
+		return result{}, err
+	}
+	defer network.Close()
+	return b.trial(ctx, c, network, workload{rate: 8, duration: scenario.Duration}, func() { scenario.Play(ctx, network) })
+}
+
+func (b *bench) hedging(ctx context.Context) error {
+	hedged, parallel := b.ours, b.ours
+	hedged.hedged, parallel.name = true, "parallel"
+	all, err := b.compare(ctx, devnet.Scenarios()[0].Options, workload{rate: b.rate / 4, duration: b.window}, hedged, parallel, direct)
+	if err != nil {
+		return err
+	}
+	b.table.compare("hedged: indexer requests", all, func(r result) float64 { return r.requests }, goal{"parallel", 1.2 / 3})
+	b.table.compare("hedged: failed", all, func(r result) float64 { return r.failed }, goal{"parallel", 1})
+	b.table.compare("hedged: p50, ms", all, func(r result) float64 { return r.p50 }, goal{against: "parallel"})
+	b.table.compare("hedged: p99, ms", all, func(r result) float64 { return r.p99 }, goal{direct.name, 1}, goal{against: "parallel"})
+	b.table.compare("hedged: CPU per query, µs", all, cpuOf, goal{against: "parallel"})
+	b.table.compare("hedged: fees, µGRT", all, func(r result) float64 { return r.fees }, goal{against: "parallel"})
+	return nil
+}

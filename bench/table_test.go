@@ -1,0 +1,22 @@
+//go:build linux
+
+package main
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestGoalsAreJudgedByTheMedianRatio(t *testing.T) {
+	all := results{
+		"gateway": {{cpu: 10, requests: 3}, {cpu: 40, requests: 3}, {cpu: 90, requests: 3}},
+		"peer":    {{cpu: 100, requests: 2}, {cpu: 100, requests: 2, failed: 4}, {cpu: 100, requests: 2, failed: 4}},
+		"floor":   {{cpu: 5}, {cpu: 20}, {cpu: 90}},
+	}
+	var table table
+	table.compare("CPU", all, cpuOf, goal{"peer", 0.5}, goal{"floor", 1.25}, goal{"absent", 1})
+	const want = "| CPU | 40 (3.00) | 100 (2.00), 4 failed | 20 (0.00) | 0.40 × peer, goal 0.5 met; 2.00 × floor, goal 1.25 **missed** |"
+	if got := strings.Join(table.rows, "\n"); got != want {
+		t.Errorf("got  %s\nwant %s", got, want)
+	}
+}

@@ -1,0 +1,122 @@
+package app
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"graphgateway/auth"
+	"graphgateway/discovery"
+	"graphgateway/internal/check"
+	"graphgateway/internal/config"
+	"graphgateway/internal/indexer"
+	"graphgateway/kafka"
+)
+
+// Check tries everything that the config names, without starting a gateway.
+func Check(ctx context.Context, cfg *config.Config, env Environment, report *check.Report) {
+	g := &Gateway{cfg: cfg, env: env, client: indexer.NewClient(clientOptions(cfg, env))}
+	defer g.client.Close()
+	steps := []check.Step{{
+		Name: "data_dir", Remedy: "name a directory that this user can write; without one, an outage can lose Kafka records",
+		Try: func(context.Context) (string, error) { return checkWritable(cfg.DataDir) },
+	}}
+	report.Run(ctx, slices.Concat(steps, g.networkChecks(), g.kafkaChecks(report), g.keyChecks()))
+}
+
+// checkWritable tries the directory or, if it does not exist yet, the nearest one above.
+func checkWritable(dir string) (string, error) {
+	for existing := dir; ; existing = filepath.Dir(existing) {
+		probe, err := os.MkdirTemp(existing, ".check-")
+		if err == nil {
+			return dir + " can be written", os.Remove(probe)
+		}
+		if !errors.Is(err, os.ErrNotExist) || existing == filepath.Dir(existing) {
+			return "", err
+		}
+	}
+}
+
+func (g *Gateway) networkChecks() (steps []check.Step) {
+	network := g.cfg.Network
+	if network == nil {
+		return nil
+	}
+	for i, trusted := range network.TrustedIndexers {
+		steps = append(steps, check.Step{
+			Name:   fmt.Sprintf("trusted_indexers[%d]", i),
+			Remedy: "url must be the whole endpoint of the network subgraph, auth the indexer's free-query token, and its copy synced",
+			Try: func(ctx context.Context) (string, error) {
+				return discovery.CheckTrusted(ctx, g.client.Trusted(), trustedIndexer(trusted), network.MaxLag)
+			},
+		})
+	}
+	return append(steps, check.Step{
+		Name: "exchange_rate_provider", Remedy: "give the URL of an Arbitrum One RPC node, or a fixed number of GRT per USD",
+		Try: func(ctx context.Context) (string, error) { return discovery.CheckExchangeRate(ctx, rateOptions(g.cfg)) },
+	})
+}
+
+func (g *Gateway) kafkaChecks(report *check.Report) []check.Step {
+	settings, warnings, err := kafka.ParseSettings(g.cfg.Kafka)
+	for _, warning := range warnings {
+		report.Warn("kafka", warning)
+	}
+	switch g.kafka = settings; {
+	case err != nil:
+		report.Fail("kafka", err.Error(), "correct the setting; docs/kafka.md lists those that are understood")
+	case settings.Enabled():
+		return []check.Step{{Name: "kafka", Remedy: "check bootstrap.servers, security.protocol and the login", Try: settings.Ping}}
+	case g.cfg.Network != nil:
+		report.Warn("kafka", "no broker is configured, so nothing is exported and `gateway escrow` cannot know what is owed")
+	}
+	return nil
+}
+
+func (g *Gateway) keyChecks() []check.Step {
+	options, err := g.keyOptions()
+	steps := []check.Step{{
+		Name: "api_keys", Remedy: "check the source's url and auth, or its topic",
+		Try: func(ctx context.Context) (string, error) {
+			if err != nil {
+				return "", err
+			}
+			return auth.CheckSource(ctx, options)
+		},
+	}}
+	if !g.cfg.RedisURL.IsZero() {
+		steps = append(steps, check.Step{
+			Name: "redis", Remedy: "check redis.url; until it answers, each replica applies the limits by itself",
+			Try: func(ctx context.Context) (string, error) { return auth.CheckRedis(ctx, options) },
+		})
+	}
+	return steps
+}
+
+// CheckQueries runs a gateway without ports or keys for as long as it takes to
+// query each indexer of id. Its receipts are exported like any others.
+func CheckQueries(ctx context.Context, cfg config.Config, env Environment, report *check.Report, id string) error {
+	// A spool of its own, and no saved state, so that it can run beside a gateway.
+	env.SpoolDir = filepath.Join(cfg.DataDir, "check-spool")
+	cfg.DataDir, cfg.APIKeys, cfg.RedisURL, cfg.X402 = "", config.APIKeys{}, config.Secret{}, nil
+	g, err := New(&cfg, env)
+	if err != nil {
+		return err
+	}
+	running, stop := context.WithCancel(ctx)
+	stopped := make(chan error, 1)
+	go func() { stopped <- g.Run(running, Ports{}) }()
+	starting, cancel := context.WithTimeout(ctx, 2*time.Minute)
+	defer cancel()
+	if g.AwaitReady(starting) == nil {
+		report.Queries(ctx, g.dispatcher, id)
+	} else {
+		report.Fail(id, g.notReady(), "mend the failures above")
+	}
+	stop()
+	return <-stopped
+}

@@ -1,0 +1,80 @@
+package dispatch_test
+
+import (
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/gatewaytest"
+)
+
+// withOwn makes the first indexer's graph-node, and the second with its free
+// token, the gateway's own.
+func withOwn(t *testing.T, keepNetwork bool, test func(*testing.T, *gatewaytest.Gateway)) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		network := gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: equals(4)})
+		node, service, deployments := network.Indexers()[0], network.Indexers()[1], []string{network.Deployment().String()}
+		g := gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) {
+			for key := range s {
+				if !keepNetwork && key != "api_keys" && key != "data_dir" {
+					delete(s, key)
+				}
+			}
+			s["aliases"] = map[string][]string{"acme/swaps": deployments}
+			s["own_indexers"] = []map[string]any{
+				{"name": "node", "url": node.GraphNodeURL(), "deployments": deployments},
+				{"name": "service", "url": service.URL(), "auth": service.Token(), "deployments": deployments},
+			}
+		})
+		time.Sleep(5 * time.Second) // for every probe
+		test(t, g)
+	})
+}
+
+const aliasPath = "/api/subgraphs/name/acme/swaps"
+
+func TestOwnIndexersNeedNoWallet(t *testing.T) {
+	withOwn(t, false, func(t *testing.T, g *gatewaytest.Gateway) {
+		first := g.Post(t, aliasPath, devnet.Query)
+		if first.Answer(t); first.Header.Get("graph-attestation") != "" || len(first.Receipts(t)) != 0 {
+			t.Errorf("got %v", first.Header)
+		}
+		g.Net.Indexers()[0].SetFault(devnet.FaultStale)
+		second := g.Post(t, aliasPath, devnet.Query)
+		if second.Answer(t).Block+1 < g.Net.Head().Number || second.Header.Get("graph-indexer") == first.Header.Get("graph-indexer") {
+			t.Errorf("the stale node answered: %v", second.Header)
+		}
+		if failure := g.Post(t, "/api/subgraphs/name/other", devnet.Query).Failure(); failure == nil || failure.Message != "subgraph not found: other" {
+			t.Errorf("got %+v", failure)
+		}
+		if g.Stop(); strings.Contains(g.Log(), g.Net.Indexers()[1].Token()) {
+			t.Error("a token is in the log")
+		}
+	})
+}
+
+func TestNetworkIsTheFallbackOfOwnIndexers(t *testing.T) {
+	for _, fault := range []devnet.Fault{devnet.Fault5xx, devnet.FaultHang, devnet.FaultStale} {
+		t.Run(string(fault), func(t *testing.T) {
+			withOwn(t, true, func(t *testing.T, g *gatewaytest.Gateway) {
+				serve(t, g, 5*time.Second)
+				if count, _ := g.Net.Totals(); count != 0 {
+					t.Errorf("%d receipts while the own indexers are well", count)
+				}
+				setFault(g.Net.Indexers()[:2], fault)
+				if reply := g.Query(t, devnet.Query); reply.Answer(t).Block+2 < g.Net.Head().Number || len(reply.Receipts(t)) == 0 {
+					t.Errorf("got %v", reply.Header)
+				}
+				serve(t, g, 10*time.Second)
+				setFault(g.Net.Indexers(), devnet.FaultNone)
+				serve(t, g, time.Minute)
+				if reply := g.Query(t, devnet.Query); len(reply.Receipts(t)) != 0 {
+					t.Errorf("still paying a minute after the own indexers recovered: %v", reply.Header)
+				}
+			})
+		})
+	}
+}
