@@ -19,9 +19,6 @@ const (
 	unpaid // the indexer does not trust our escrow
 )
 
-// indexerBodyLimit is the largest request that indexer-service reads.
-const indexerBodyLimit = 2 << 20
-
 // grade records every ended attempt whose verdict is clear. Until final, when
 // all have ended, one more answer could still show who was at fault.
 func (s *search) grade(final bool) {
@@ -55,7 +52,7 @@ func (s *search) verdict(a *attempt, final bool) verdict {
 	case reason == graph.ReasonPaymentRefused:
 		return unpaid
 	case reason == graph.ReasonUnreachable, reason == graph.ReasonBadAttestation, a.excuse == excuseRefuted,
-		reason == graph.ReasonBadStatus && len(s.request.Body) <= indexerBodyLimit:
+		reason == graph.ReasonBadStatus && !failure.QueryFault:
 		return failed
 	case reason == graph.ReasonAllocationRefused, reason == graph.ReasonPriceRefused && !failure.QueryFault:
 		return excused

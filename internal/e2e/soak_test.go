@@ -121,7 +121,7 @@ type books struct {
 	complete          chan struct{}
 }
 
-var cutOff = regexp.MustCompile(`^Timeout$|^BadResponse\((request|connection|failed to|error)`)
+var cutOff = regexp.MustCompile(`^Timeout$|^BadResponse\(failed to read response`)
 
 func keepBooks(t *testing.T, broker string, queries int) *books {
 	b := &books{ids: map[string]struct{}{}, complete: make(chan struct{})}
