@@ -1,6 +1,11 @@
 package dispatch
 
 import (
+	"context"
+	"hash/maphash"
+	"maps"
+	"slices"
+	"sync"
 	"time"
 
 	"graphgateway/auth"
@@ -10,8 +15,12 @@ import (
 	"graphgateway/selection"
 )
 
-// activeFor is how long after an answer a pair counts as active.
-const activeFor = 5 * time.Minute
+const (
+	// activeFor is how long after an answer a pair counts as active.
+	activeFor = 5 * time.Minute
+	// sweepEvery is how long a change of status can go unnoticed.
+	sweepEvery = 10 * time.Second
+)
 
 // Status sums up one indexer on one deployment.
 type Status string
@@ -26,6 +35,17 @@ const (
 	StatusOffline      Status = "offline"      // its probes fail
 	StatusBlocked      Status = "blocked"      // by a blocklist or a minimum version
 )
+
+// Statuses lists them all, the most useful to a query first.
+func Statuses() [7]Status {
+	return [...]Status{StatusActive, StatusReady, StatusSyncing, StatusInitializing, StatusUnhealthy, StatusOffline, StatusBlocked}
+}
+
+// Rank is the status's place in Statuses, or -1.
+func (s Status) Rank() int {
+	all := Statuses()
+	return slices.Index(all[:], s)
+}
 
 // Usable reports whether an ordinary query may pick the pair.
 func (s Status) Usable() bool { return s == StatusReady || s == StatusActive }
@@ -68,47 +88,214 @@ func (c *candidate) prospects() Prospects {
 	}
 }
 
-// Pair describes one of a deployment's indexings, scored for a latest-block query.
-func (d *Dispatcher) Pair(deployment *discovery.Deployment, indexing *discovery.Indexing) Pair {
-	now, head := time.Now(), d.Head(deployment)
-	var known *pair
-	if route := d.routes.find(deployment.ID); route != nil {
+// Monitor is a Dispatcher that also tells each pair's status, and since when.
+//
+// Discovery dates exclusions. What follows from the chain's head or from queries
+// has no event to date it, so Watch looks at every pair now and then. Only a pair
+// that has been something other than ready takes memory: 16 bytes in a map.
+type Monitor struct {
+	*Dispatcher
+	seed maphash.Seed
+
+	mu      sync.Mutex      // comes after a route's
+	marks   map[uint64]mark // by the hash of a pairKey
+	sweep   uint8
+	sweptAt time.Time
+}
+
+type pairKey struct {
+	deployment graph.DeploymentID
+	indexer    graph.IndexerID
+}
+
+// mark is a pair's status when last seen. No mark means ready since Indexing.Since.
+type mark struct {
+	since uint32 // Unix time
+	rank  uint8
+	sweep uint8 // the last one that met the pair
+}
+
+// NewMonitor returns d's Monitor, whose times are right while Watch runs.
+func NewMonitor(d *Dispatcher) *Monitor {
+	return &Monitor{Dispatcher: d, seed: maphash.MakeSeed(), marks: map[uint64]mark{}}
+}
+
+// Watch notes changes of status until ctx ends.
+func (m *Monitor) Watch(ctx context.Context) error {
+	ticker := time.NewTicker(sweepEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+			if snapshot := m.opts.Discovery.Snapshot(); snapshot != nil {
+				m.sweepOver(snapshot, time.Now())
+			}
+		}
+	}
+}
+
+func (m *Monitor) sweepOver(snapshot *discovery.Snapshot, now time.Time) {
+	for deployment := range snapshot.Deployments() {
+		m.inspect(deployment, deployment.Indexings, now, func(s standing) { m.since(s) })
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	maps.DeleteFunc(m.marks, func(_ uint64, last mark) bool { return last.sweep != m.sweep })
+	m.sweep, m.sweptAt = m.sweep+1, now
+}
+
+// standing is a pair at one instant. It is valid while its route's mutex is held.
+type standing struct {
+	deployment *discovery.Deployment
+	indexing   *discovery.Indexing
+	known      *pair // nil without a recent query
+	head       *chain.Head
+	progress   sighting
+	now        time.Time
+}
+
+// inspect shows each of indexings to look. It scores nothing and makes no route,
+// so it is cheap enough for the whole network.
+func (m *Monitor) inspect(deployment *discovery.Deployment, indexings []*discovery.Indexing, now time.Time, look func(standing)) {
+	if len(indexings) == 0 {
+		return
+	}
+	var pairs map[graph.IndexerID]*pair
+	head := m.Head(deployment)
+	if route := m.routes.find(deployment.ID); route != nil {
 		route.mu.Lock()
 		defer route.mu.Unlock()
-		known = route.pairs[indexing.Indexer.ID]
+		pairs = route.pairs
 	}
-	var c candidate
-	c.recall(indexing, known, head, now)
-	c.Behind = c.progress.behind
-	p := Pair{Indexer: c.id(), Deployment: deployment.ID, Allocation: indexing.Allocation, Since: indexing.Since, Prospects: c.prospects()}
-	p.classify(&c, known, now)
+	for _, indexing := range indexings {
+		known := pairs[indexing.Indexer.ID]
+		look(standing{deployment, indexing, known, head, known.progress(indexing, head, now), now})
+	}
+}
+
+func (s *standing) status() (Status, graph.Reason) {
+	switch excluded := s.indexing.Excluded; {
+	case excluded != nil:
+		return ExcludedStatus(excluded.Reason), excluded.Reason
+	case s.indexing.Health == discovery.Failed:
+		return StatusUnhealthy, graph.ReasonFailed
+	case s.indexing.Health == discovery.Paused:
+		return StatusUnhealthy, graph.ReasonPaused
+	case s.known != nil && s.known.history.BackingOff():
+		return StatusUnhealthy, s.known.trouble.Reason
+	case s.progress.behind > staleAfter:
+		return StatusSyncing, graph.ReasonTooFarBehind
+	case s.known != nil && s.now.Sub(s.known.answeredAt) <= activeFor:
+		return StatusActive, ""
+	default:
+		return StatusReady, ""
+	}
+}
+
+// since notes the pair's status, and returns when it began, to the second.
+func (m *Monitor) since(s standing) time.Time {
+	status, _ := s.status()
+	// Indexing.Since also moves with the health of a pair that stays blocked.
+	dated, blocked := s.indexing.Since.Unix(), status == StatusBlocked
+	if !blocked && (s.indexing.Excluded != nil || s.indexing.Health != discovery.Healthy) {
+		return time.Unix(dated, 0)
+	}
+	key := maphash.Comparable(m.seed, pairKey{s.deployment.ID, s.indexing.Indexer.ID})
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	was := StatusReady
+	last, marked := m.marks[key]
+	if marked && (blocked || int64(last.since) >= dated) {
+		was = Statuses()[last.rank]
+	} else if status == StatusReady {
+		return time.Unix(dated, 0)
+	}
+	if status != was {
+		began := later(s.began(status, was), later(s.indexing.Since, m.sweptAt))
+		last = mark{since: uint32(began.Unix()), rank: uint8(status.Rank())}
+	}
+	last.sweep = m.sweep
+	m.marks[key] = last
+	return time.Unix(int64(last.since), 0)
+}
+
+// began returns the time of the event behind a change of status.
+func (s *standing) began(status, was Status) time.Time {
+	switch {
+	case status == StatusBlocked:
+		return s.indexing.Since
+	case status == StatusUnhealthy:
+		return s.known.troubleSince
+	case status == StatusSyncing, was == StatusSyncing:
+		return s.progress.at
+	case status == StatusActive:
+		return s.known.activeSince
+	case was == StatusActive && s.known != nil:
+		return s.known.answeredAt.Add(activeFor)
+	default: // its record has expired
+		return s.now
+	}
+}
+
+// Pair describes one of a deployment's indexings, scored for a latest-block query.
+func (m *Monitor) Pair(deployment *discovery.Deployment, indexing *discovery.Indexing) Pair {
+	p := Pair{Indexer: indexing.Indexer.ID, Deployment: deployment.ID, Allocation: indexing.Allocation}
+	m.inspect(deployment, []*discovery.Indexing{indexing}, time.Now(), func(s standing) {
+		var c candidate
+		c.recall(indexing, s.known, s.head, s.now)
+		c.Behind = c.progress.behind
+		p.Prospects, p.Since = c.prospects(), m.since(s).UTC()
+		switch p.Status, p.Reason = s.status(); {
+		case indexing.Excluded != nil:
+			p.Detail = indexing.Excluded.Detail
+		case p.Status == StatusUnhealthy && indexing.Health == discovery.Healthy:
+			p.Detail = "backing off after " + s.known.trouble.Error()
+		}
+	})
 	return p
+}
+
+// Tally counts pairs, deployments or the like by the Rank of their status.
+type Tally [7]int
+
+// Count adds some of a deployment's indexings to a tally.
+func (m *Monitor) Count(tally *Tally, deployment *discovery.Deployment, indexings ...*discovery.Indexing) {
+	if len(indexings) == 0 {
+		return
+	}
+	m.inspect(deployment, indexings, time.Now(), func(s standing) {
+		status, _ := s.status()
+		tally[status.Rank()]++
+	})
+}
+
+// Serving returns the version that a query would get, or nil. Unlike resolve it
+// leaves no route behind, so it can be asked about every subgraph.
+func (m *Monitor) Serving(snapshot *discovery.Snapshot, subgraph *discovery.Subgraph) (newest *discovery.Deployment) {
+	for _, id := range subgraph.Versions {
+		version := snapshot.Deployment(id)
+		if version == nil || len(version.Indexings) == 0 {
+			continue
+		}
+		synced := false
+		m.inspect(version, version.Indexings, time.Now(), func(s standing) {
+			synced = synced || s.indexing.Excluded == nil && s.indexing.Health != discovery.Failed && s.progress.distance <= staleAfter
+		})
+		if synced {
+			return version
+		}
+		if newest == nil {
+			newest = version
+		}
+	}
+	return newest
 }
 
 // Head returns the head of a deployment's chain.
 func (d *Dispatcher) Head(deployment *discovery.Deployment) *chain.Head {
 	return d.opts.Chains.Chain(deployment.Chain).Head()
-}
-
-func (p *Pair) classify(c *candidate, known *pair, now time.Time) {
-	switch excluded := c.indexing.Excluded; {
-	case excluded != nil:
-		p.Status, p.Reason, p.Detail = excludedStatus(excluded.Reason), excluded.Reason, excluded.Detail
-	case c.indexing.Health == discovery.Failed:
-		p.Status, p.Reason = StatusUnhealthy, graph.ReasonFailed
-	case c.indexing.Health == discovery.Paused:
-		p.Status, p.Reason = StatusUnhealthy, graph.ReasonPaused
-	case c.doubts&doubtBackingOff != 0:
-		p.Status, p.Reason, p.Detail, p.Since = StatusUnhealthy, known.trouble.Reason, known.trouble.Error(), known.troubleSince
-	case c.Behind > staleAfter:
-		p.Status, p.Reason = StatusSyncing, graph.ReasonTooFarBehind
-	case known == nil || known.answeredAt.IsZero():
-		p.Status = StatusReady
-	case now.Sub(known.answeredAt) > activeFor:
-		p.Status, p.Since = StatusReady, later(p.Since, known.answeredAt.Add(activeFor))
-	default:
-		p.Status, p.Since = StatusActive, later(p.Since, known.activeSince)
-	}
 }
 
 func later(a, b time.Time) time.Time {
@@ -118,7 +305,8 @@ func later(a, b time.Time) time.Time {
 	return a
 }
 
-func excludedStatus(reason graph.Reason) Status {
+// ExcludedStatus is the status of what discovery excludes for reason.
+func ExcludedStatus(reason graph.Reason) Status {
 	switch reason {
 	case graph.ReasonInitializing:
 		return StatusInitializing
@@ -152,15 +340,20 @@ type TargetStatus struct {
 	Indexers       []Pair `json:"indexers"`
 }
 
-// Status resolves a target as a query would.
+// Status is Monitor.Status for a single look, without a past to date changes by.
 func (d *Dispatcher) Status(target Target, grant *auth.Grant) (*TargetStatus, *Error) {
-	deployment, refusal := d.resolve(target, grant, time.Now())
+	return NewMonitor(d).Status(target, grant)
+}
+
+// Status resolves a target as a query would.
+func (m *Monitor) Status(target Target, grant *auth.Grant) (*TargetStatus, *Error) {
+	deployment, refusal := m.resolve(target, grant, time.Now())
 	if refusal != nil {
 		return nil, refusal
 	}
-	status := &TargetStatus{Served: d.served(deployment)}
+	status := &TargetStatus{Served: m.served(deployment)}
 	for _, indexing := range deployment.Indexings {
-		p := d.Pair(deployment.Deployment, indexing)
+		p := m.Pair(deployment.Deployment, indexing)
 		status.Indexers = append(status.Indexers, p)
 		if p.Status.Usable() {
 			status.UsableIndexers++
