@@ -12,6 +12,7 @@ import (
 
 	"graphgateway/internal/app"
 	"graphgateway/internal/config"
+	"graphgateway/internal/console/devpanel"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/devnet/facilitator"
 	"graphgateway/internal/logging"
@@ -71,7 +72,8 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	if err != nil {
 		return fmt.Errorf("%w (choose other ports with --port and --private-port)", err)
 	}
-	gateway, err := app.New(cfg, app.Environment{Logs: logs})
+	panel := devpanel.New(network, "http://"+ports.Public.Addr().String())
+	gateway, err := app.New(cfg, app.Environment{Logs: logs, DevPanel: panel})
 	if err != nil {
 		return err
 	}
@@ -81,6 +83,7 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	services.Go(func() error {
 		return runRollups(ctx, cfg, logs, kafka.RollupOptions{Interval: 5 * time.Second, OpenHour: true})
 	})
+	services.Go(func() error { return panel.Run(ctx) })
 	if gateway.AwaitReady(ctx) == nil {
 		fmt.Printf("\nA gateway and %d indexers are running on this machine. Send a query:\n\n%s\n\n"+
 			"Console:        http://%s/\nKafka records:  gateway tail %s\n"+

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/http"
 	"path/filepath"
 	"sync/atomic"
 	"time"
@@ -20,8 +19,10 @@ import (
 	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/announce"
 	"graphgateway/internal/chain"
 	"graphgateway/internal/config"
+	"graphgateway/internal/console"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
@@ -38,6 +39,8 @@ type Environment struct {
 	SpoolDir string
 	// Dial replaces the network that indexers are reached on. It is for tests.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
+	// DevPanel adds the switches of `gateway dev` to the console.
+	DevPanel console.Routes
 }
 
 // Gateway is the query service, with everything that it runs in the background.
@@ -55,10 +58,12 @@ type Gateway struct {
 	discovery  *discovery.Service
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
+	monitor    *dispatch.Monitor
 	public     *server.Server
-	private    http.Handler
+	private    *console.Console
 
-	draining atomic.Bool
+	publicPort atomic.Int64 // once it listens
+	draining   atomic.Bool
 }
 
 // New builds a gateway. It must then be Run, which also releases what New opens.
@@ -102,7 +107,8 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 		return nil, fmt.Errorf("kafka: %w", err)
 	}
 	g.dispatcher = dispatch.New(g.dispatchOptions(chains))
-	g.private = g.privateRoutes()
+	g.monitor = dispatch.NewMonitor(g.dispatcher)
+	g.private = console.New(g.consoleOptions())
 	g.public = server.New(g.serverOptions())
 	return g, nil
 }
@@ -152,11 +158,12 @@ func (g *Gateway) dispatchOptions(chains *chain.Set) dispatch.Options {
 
 func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
-		Dispatcher:      g.dispatcher,
+		Dispatcher:      g.monitor,
 		Keys:            g.keys,
 		Till:            g.till,
 		Blocklist:       g.discovery.Blocklist,
 		NotReady:        g.notReady,
+		Announce:        announce.NewHandler(g.announceOptions()),
 		Signer:          signerAddress(g.cfg),
 		TrustedProxies:  g.cfg.TrustedProxies,
 		MaxRequestBytes: g.cfg.Limits.MaxRequestBytes,
@@ -166,6 +173,9 @@ func (g *Gateway) serverOptions() server.Options {
 	}
 	if g.cfg.Network != nil {
 		options.TargetUSD = g.cfg.Network.QueryFeesTargetUSD
+	}
+	if g.cfg.PublicNetworkAPI {
+		options.Network = console.PublicNetwork(g.monitor, g.discovery.Snapshot)
 	}
 	return options
 }
@@ -202,7 +212,7 @@ func (g *Gateway) AwaitReady(ctx context.Context) error {
 func (g *Gateway) Public() *server.Server { return g.public }
 
 // Private returns the handler of the private port.
-func (g *Gateway) Private() http.Handler { return g.private }
+func (g *Gateway) Private() *console.Console { return g.private }
 
 // Dispatcher returns the part that serves queries.
 func (g *Gateway) Dispatcher() *dispatch.Dispatcher { return g.dispatcher }

@@ -1,13 +1,32 @@
 package app
 
 import (
-	"net/http"
-
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"graphgateway/internal/announce"
+	"graphgateway/internal/console"
 )
 
-func (g *Gateway) privateRoutes() http.Handler {
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(g.registry, promhttp.HandlerOpts{}))
-	return mux
+func (g *Gateway) consoleOptions() console.Options {
+	options := console.Options{
+		Monitor:    g.monitor,
+		Snapshot:   g.discovery.Snapshot,
+		Metrics:    promhttp.HandlerFor(g.registry, promhttp.HandlerOpts{}),
+		NotReady:   g.notReady,
+		PublicPort: func() int { return int(g.publicPort.Load()) },
+		Name:       g.cfg.GraphEnvID,
+		Dev:        g.env.DevPanel,
+	}
+	if g.kafka.Enabled() {
+		options.Backlog = g.exporter.Backlog
+	}
+	return options
+}
+
+func (g *Gateway) announceOptions() announce.Options {
+	options := announce.Options{Discovery: g.discovery, TrustedProxies: g.cfg.TrustedProxies, Metrics: g.registry}
+	if network := g.cfg.Network; network != nil {
+		options.Audience = announce.Audience{ChainID: network.Receipts.ChainID, Payer: network.Receipts.Payer}
+	}
+	return options
 }

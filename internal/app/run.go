@@ -58,6 +58,9 @@ func (g *Gateway) Run(ctx context.Context, ports Ports) error {
 	}
 	public, private := g.httpServer(g.public), g.httpServer(g.private)
 	if ports.Public != nil {
+		if address, ok := ports.Public.Addr().(*net.TCPAddr); ok {
+			g.publicPort.Store(int64(address.Port))
+		}
 		parts.Go(func() error { return serve(public, ports.Public) })
 		parts.Go(func() error { return serve(private, ports.Private) })
 		g.log.Info("listening", "api", ports.Public.Addr().String(), "metrics", ports.Private.Addr().String())
@@ -94,7 +97,7 @@ func either(a, b context.Context) context.Context {
 }
 
 func (g *Gateway) backgroundParts() []func(context.Context) error {
-	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run}
+	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, g.monitor.Watch, g.private.Run}
 	if g.rate != nil {
 		parts = append(parts, g.rate.Run)
 	}

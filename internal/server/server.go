@@ -42,7 +42,12 @@ type Options struct {
 	// NotReady returns what the gateway lacks to serve queries, or "".
 	NotReady func() string
 	// Network, if set, serves the paths under /network/.
-	Network http.Handler
+	Network interface {
+		http.Handler
+		Patterns() []string
+	}
+	// Announce takes indexers' announcements.
+	Announce http.Handler
 
 	Signer          graph.Address // starts each request id
 	TargetUSD       float64
@@ -111,8 +116,13 @@ func (s *Server) route() {
 	s.handle("GET /blocklist", s.blocklist)
 	s.handle("GET /budget", s.budget)
 	s.handle("GET /SKILL.md", s.skill)
+	if s.opts.Announce != nil {
+		s.handle("PUT /ingest/announce", s.opts.Announce.ServeHTTP)
+	}
 	if s.opts.Network != nil {
-		s.mux.Handle("GET /network/", s.opts.Network)
+		for _, pattern := range s.opts.Network.Patterns() {
+			s.handle(pattern, s.opts.Network.ServeHTTP)
+		}
 	}
 }
 

@@ -1,0 +1,93 @@
+# Prometheus alert rules. Load them with rule_files, and scrape port_metrics.
+groups:
+  - name: gateway
+    rules:
+      - alert: GatewayDown
+        expr: up == 0 and on (job, instance) last_over_time(gw_queries_in_flight[1h])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+      - alert: GatewayQueriesFailing
+        expr: >-
+          sum by (job) (rate(gw_client_query_err[5m]))
+          / sum by (job) (rate(gw_client_query_ok[5m]) + rate(gw_client_query_err[5m])) > 0.05
+          and sum by (job) (rate(gw_client_query_err[5m])) > 0.1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of queries fail."
+          description: Errors by code tell clients' bad queries from indexers' failures.
+      - alert: GatewaySlow
+        expr: histogram_quantile(0.95, sum by (job, le) (rate(gw_client_query_duration_bucket[5m]))) > 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: One query in twenty takes over 5 s.
+      - alert: GatewayOverloaded
+        expr: rate(gw_client_errors_total{code="OVERLOADED"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} turns queries away."
+          description: Add a replica, or raise limits.max_in_flight.
+      - alert: GatewayReceiptsRefused
+        expr: sum by (job) (increase(gw_payment_refusals_total[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Indexers do not trust the gateway's escrow or signer.
+          description: "`gateway check CONFIG --query ID` says who refuses, and why."
+      - alert: GatewayNoUsableIndexers
+        expr: gw_discovery_usable_indexers == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} can reach no indexer."
+      - alert: GatewayTopologyStale
+        expr: gw_discovery_snapshot_age_seconds > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The topology is {{ $value | humanizeDuration }} old."
+          description: The trusted indexers fail or lag. Queries go on, without new subgraphs or allocations.
+      - alert: GatewayExchangeRateFailing
+        expr: increase(gw_exchange_rate_failures_total[15m]) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: The price feed cannot be read, so budgets use the last known rate.
+      - alert: GatewayKeySourceFailing
+        expr: increase(gw_api_key_source_errors_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: API keys cannot be read, so new and revoked ones go unnoticed.
+      - alert: GatewayRedisDown
+        expr: gw_redis_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Redis, and applies limits on its own."
+      - alert: GatewaySpendNotSaved
+        expr: increase(gw_spend_save_errors_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to data_dir, so a restart would forget keys' spend."
+      - alert: GatewayExportBehind
+        expr: gw_kafka_backlog_age_seconds > 300
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Records for {{ $labels.topic }} have waited {{ $value | humanizeDuration }}."
+          description: They are safe in the spool, but billing and escrow do not see them.
+      - alert: GatewayRecordsLost
+        expr: increase(gw_kafka_dropped_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Records for {{ $labels.topic }} were dropped: {{ $labels.reason }}."
+      - alert: GatewayPanics
+        expr: increase(gw_query_panics_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A query hit a bug in the gateway. The log has the stack.

@@ -1,0 +1,40 @@
+// The private port's JSON, and polling for it.
+
+export async function request(path, options) {
+  const response = await fetch(path, options);
+  const body = await response.json().catch(() => ({}));
+  if (!response.ok) throw new Error(body.error ?? `the gateway answered ${response.status}`);
+  return body;
+}
+
+export const put = (path, body) => request(path, { method: 'PUT', body: JSON.stringify(body) });
+
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+// poll shows path() now and then every few seconds while the tab is visible, until
+// signal aborts. It returns a function that polls at once.
+export function poll({ path, seconds, signal, show, fail }) {
+  let timer;
+  let turn = 0;
+  async function load() {
+    const mine = ++turn;
+    const current = () => mine === turn && !signal?.aborted;
+    clearTimeout(timer);
+    try {
+      const body = await request(path(), { signal });
+      if (current()) show(body);
+    } catch (error) {
+      if (current()) fail?.(error);
+    }
+    if (current()) wait();
+  }
+  function wait() {
+    timer = setTimeout(() => (document.hidden ? wait() : load()), seconds * 1000);
+  }
+  signal?.addEventListener('abort', () => clearTimeout(timer));
+  load();
+  return load;
+}
+
+// What the pages share: the last /console/live, and /dev/state under `gateway dev`.
+export const gateway = { live: null, dev: null, clockOffset: 0 };

@@ -1,0 +1,56 @@
+// The frame around the pages: routing by the address's fragment, and the gateway's health.
+
+import { gateway, poll, request } from './api.js';
+import { fill } from './dom.js';
+import { failover } from './failover.js';
+import { deployments, indexers, subgraphs } from './network.js';
+import { overview } from './overview.js';
+import { heading } from './parts.js';
+import { query } from './query.js';
+
+const pages = new Map(Object.entries({ '': overview, indexers, deployments, subgraphs, query }));
+const byId = (id) => document.getElementById(id);
+let leaving;
+
+function showPage() {
+  const [path, search] = location.hash.replace(/^#\/?/, '').split('?');
+  const [name, id] = path.split('/');
+  leaving?.abort();
+  leaving = new AbortController();
+  const page = pages.get(name) ?? (() => heading('No such page'));
+  fill(byId('page'), page({ id, params: new URLSearchParams(search), signal: leaving.signal }));
+  document.title = `${byId('page').querySelector('h1').textContent} · Gateway`;
+  for (const link of document.querySelectorAll('nav a')) {
+    link.ariaCurrent = link.hash === `#/${name}` ? 'page' : null;
+  }
+  scrollTo(0, 0);
+}
+
+function showHealth(tone, text, why = '') {
+  const health = fill(byId('health'), text);
+  health.dataset.tone = tone;
+  health.title = why;
+}
+
+async function start(live) {
+  fill(byId('name'), live.name);
+  gateway.dev = live.dev ? await request('dev/state').catch(() => null) : null;
+  if (gateway.dev) {
+    pages.set('failover', failover);
+    byId('dev-link').hidden = false;
+  }
+  addEventListener('hashchange', showPage);
+  showPage();
+}
+
+poll({
+  path: () => 'console/live', seconds: 3,
+  show(live) {
+    const first = !gateway.live;
+    gateway.live = live;
+    gateway.clockOffset = Date.parse(live.now) - Date.now();
+    showHealth(live.not_ready ? 'syncing' : 'active', live.not_ready ? 'Not ready' : 'Serving', live.not_ready);
+    if (first) start(live);
+  },
+  fail: (error) => showHealth('offline', 'Unreachable', error.message),
+});

@@ -1,0 +1,82 @@
+// Pieces that several pages use.
+
+import { gateway } from './api.js';
+import { fill, h } from './dom.js';
+import * as format from './format.js';
+
+export const statuses = ['active', 'ready', 'syncing', 'initializing', 'unhealthy', 'offline', 'blocked'];
+
+export const pill = (tone, text = tone) => h('span.pill', { 'data-tone': tone }, text);
+
+export const heading = (title, note, ...aside) => h('.heading', h('', h('h1', title), note && h('p.muted', note)), aside);
+
+export const card = (title, ...content) => h('section.card', title && h('h2', title), content);
+
+export const notice = (text) => h('p.notice', { role: 'alert' }, text);
+
+export const empty = (text) => h('p.empty', text);
+
+export function link(kind, id, text) {
+  return h(text ? 'a.name' : 'a.id', { href: `#/${kind}/${encodeURIComponent(id)}`, title: id }, text || format.short(id));
+}
+
+export const indexerName = (id, given) => given || gateway.dev?.indexers.find((indexer) => indexer.id === id)?.name;
+
+export function indexerLink(id, name, url) {
+  name = indexerName(id, name);
+  const more = [name && format.short(id), url].filter(Boolean).join(' · ');
+  return h('.stack', link('indexers', id, name), more && h('span.sub.clip', { title: more }, more));
+}
+
+// status shows a status with whichever of its reason, detail and start are known.
+export function status({ status: name, reason, detail, since }) {
+  const why = [since && `for ${format.age(since)}`, reason && format.words(reason)].filter(Boolean).join(' · ');
+  return h('.stack', pill(name), why && h('span.sub', { title: since && `since ${new Date(since).toLocaleString()}` }, why),
+    detail && h('span.sub.detail', detail));
+}
+
+export function tallyBar(tally) {
+  const present = statuses.filter((name) => tally[name]);
+  const title = present.map((name) => `${format.count(tally[name])} ${name}`).join(', ') || 'none';
+  return h('.tally', { title, role: 'img', 'aria-label': title },
+    present.map((name) => h('span', { 'data-tone': name, style: { flexGrow: tally[name] } })));
+}
+
+export const usable = (tally) => `${format.count(tally.active + tally.ready)} of ${format.count(tally.total)}`;
+
+export function meter(share, text, note) {
+  return h('.meter', h('.figures', h('span', text), note && h('span.sub', note)),
+    h('.track', h('span', { 'data-tone': share < 0.5 ? 'syncing' : 'accent', style: { width: `${100 * share}%` } })));
+}
+
+// scoreColumns break a score down into its factors, each beside what was measured.
+export const scoreColumns = [
+  ['Score', (p) => h('strong.score', p.score.toFixed(2))],
+  ...[
+    ['Success', 'success_rate', (p) => format.percent(p.success_rate)],
+    ['Latency', 'latency', (p) => (p.latency_ms ? format.ms(p.latency_ms) : 'untried')],
+    ['Freshness', 'freshness', (p) => (p.latest_block ? `${format.duration(p.seconds_behind)} behind` : 'unknown')],
+    ['Stake', 'stake', (p) => `${format.compact(p.stake_grt)} GRT`],
+  ].map(([title, factor, measured]) => [title, (p) => meter(p.factors[factor], p.factors[factor].toFixed(2), measured(p))]),
+];
+
+// table takes columns of [title, cell]. On a narrow screen each row becomes a card.
+export function table(columns, rows) {
+  return h('table',
+    h('thead', h('tr', columns.map(([title]) => h('th', { scope: 'col' }, title)))),
+    h('tbody', rows.map((row) => h('tr', columns.map(([title, cell]) => h('td', { 'data-title': title }, cell(row)))))));
+}
+
+export const facts = (entries) =>
+  h('dl.facts', entries.filter(([, value]) => value).map(([term, value]) => h('', h('dt', term), h('dd', value))));
+
+export const field = (label, control) => h('label.field', h('span', label), control);
+
+// choice is a row of buttons of which one is pressed.
+export function choice(label, options, chosen, choose) {
+  const group = h('.choice', { role: 'group', 'aria-label': label });
+  const press = (value) => options.forEach((option, i) => group.children[i].setAttribute('aria-pressed', option === value));
+  fill(group, options.map((option) => h('button', { type: 'button', onclick: () => { press(option); choose(option); } }, option)));
+  press(chosen);
+  return group;
+}

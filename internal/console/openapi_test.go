@@ -1,0 +1,132 @@
+package console_test
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/santhosh-tekuri/jsonschema/v6"
+
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/gatewaytest"
+)
+
+const openAPIPath = "../../openapi.json"
+
+// documentedRoutes lists each port's routes as "METHOD /path".
+func documentedRoutes(t *testing.T) map[string][]string {
+	var document struct {
+		Servers json.RawMessage
+		Paths   map[string]map[string]json.RawMessage
+	}
+	if err := json.Unmarshal(must(os.ReadFile(openAPIPath)), &document); err != nil {
+		t.Fatal(err)
+	}
+	routes := map[string][]string{}
+	for path, item := range document.Paths {
+		if item["servers"] == nil {
+			item["servers"] = document.Servers
+		}
+		var servers []struct{ Description string }
+		if err := json.Unmarshal(item["servers"], &servers); err != nil {
+			t.Fatal(err)
+		}
+		delete(item, "servers")
+		delete(item, "parameters")
+		for _, port := range servers {
+			for method := range item {
+				routes[port.Description] = append(routes[port.Description], strings.ToUpper(method)+" "+path)
+			}
+		}
+	}
+	return routes
+}
+
+// closeObjects makes a schema refuse the fields that it does not describe.
+func closeObjects(node any) {
+	switch node := node.(type) {
+	case map[string]any:
+		for _, child := range node {
+			closeObjects(child)
+		}
+		if node["type"] == "object" && node["properties"] != nil {
+			node["additionalProperties"] = false
+		}
+	case []any:
+		for _, child := range node {
+			closeObjects(child)
+		}
+	}
+}
+
+func TestOpenAPI(t *testing.T) {
+	t.Parallel()
+	network := gatewaytest.Network(t, devnet.Options{Indexers: named("a", "b"), NoKafka: true})
+	g := startDev(t, network, func(s gatewaytest.Settings) { withOwnIndexer(network, s) })
+
+	t.Run("has just the routes", func(t *testing.T) {
+		documented := documentedRoutes(t)
+		for port, patterns := range map[string][]string{"public": g.app.Public().Patterns(), "private": g.app.Private().Patterns()} {
+			var served []string
+			for _, pattern := range patterns {
+				route := strings.NewReplacer("{$}", "", "...}", "}").Replace(pattern)
+				if served = append(served, route); !slices.Contains(documented[port], route) {
+					t.Errorf("the %s port's %s is not in the file", port, route)
+				}
+			}
+			for _, route := range documented[port] {
+				if !slices.Contains(served, route) {
+					t.Errorf("the %s port has no %s", port, route)
+				}
+			}
+		}
+	})
+
+	t.Run("describes the replies", func(t *testing.T) {
+		document, compiler := must(jsonschema.UnmarshalJSON(bytes.NewReader(must(os.ReadFile(openAPIPath))))), jsonschema.NewCompiler()
+		closeObjects(document)
+		if err := compiler.AddResource("openapi.json", document); err != nil {
+			t.Fatal(err)
+		}
+		for name, reply := range sampleReplies(t, g, network) {
+			schema := must(compiler.Compile("openapi.json#/components/schemas/" + name))
+			if err := schema.Validate(must(jsonschema.UnmarshalJSON(bytes.NewReader(reply.Body)))); err != nil {
+				t.Errorf("%s: %v\n%s", name, err, reply.Body)
+			}
+		}
+	})
+}
+
+// sampleReplies returns a real reply for each schema.
+func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[string]gatewaytest.Reply {
+	subgraph := gatewaytest.SubgraphPath(network)
+	private := func(path ...any) gatewaytest.Reply { return g.private.Do(t, http.MethodGet, fmt.Sprint(path...), "") }
+	eventually(t, "the network's indexers", func() bool { return g.public.Post(t, subgraph, devnet.Query).Failure() == nil })
+	answer := g.public.Post(t, subgraph, devnet.Query, "cf-ray", "console-1")
+	eventually(t, "the trace and a point", func() bool {
+		return private("/console/traces/console-1").Status == http.StatusOK && len(get[live](t, g.private, "/console/live?history=10m").History.Points) > 0
+	})
+	return map[string]gatewaytest.Reply{
+		"GraphQLResponse":  answer,
+		"GatewayError":     g.public.Post(t, subgraph, devnet.Query, "graph-min-block", "999999999999"),
+		"Explanation":      g.public.Post(t, subgraph+"/explain", devnet.Query),
+		"TargetStatus":     g.public.Do(t, http.MethodGet, subgraph+"/status", ""),
+		"Usage":            g.public.Do(t, http.MethodGet, "/api/usage", ""),
+		"Problem":          g.public.Do(t, http.MethodPut, "/ingest/announce", "{}"),
+		"Stats":            private("/network/stats"),
+		"IndexerPage":      private("/network/indexers"),
+		"DeploymentPage":   private("/network/deployments"),
+		"SubgraphPage":     private("/network/subgraphs"),
+		"IndexerDetail":    private("/network/indexers/", network.Indexer("a").ID()),
+		"DeploymentDetail": private("/network/deployments/", network.Deployment()),
+		"SubgraphDetail":   private("/network/subgraphs/", network.Subgraph()),
+		"Live":             private("/console/live?history=10m"),
+		"Trace":            private("/console/traces/console-1"),
+		"DevState":         private("/dev/state"),
+	}
+}

@@ -1,0 +1,192 @@
+package console
+
+import (
+	"fmt"
+	"time"
+
+	"graphgateway/discovery"
+	"graphgateway/graph"
+	"graphgateway/internal/dispatch"
+	"graphgateway/internal/text"
+)
+
+// maxShown bounds a text that an indexer or a manifest's author chose.
+const maxShown = 256
+
+// Reasons for being offline that no pair has.
+const (
+	reasonNoAllocations graph.Reason = "no_allocations"
+	reasonNoVersions    graph.Reason = "no_valid_versions"
+)
+
+// tally is spelled as an object, with the total and every status.
+type tally dispatch.Tally
+
+func (t tally) MarshalJSON() ([]byte, error) {
+	out, total := []byte("{"), 0
+	for rank, status := range dispatch.Statuses() {
+		out, total = fmt.Appendf(out, "%q:%d,", status, t[rank]), total+t[rank]
+	}
+	return fmt.Appendf(out, `"total":%d}`, total), nil
+}
+
+// best sums up pairs: what a query can get from them is what the best one gives.
+func (t tally) best() dispatch.Status {
+	for rank, count := range t {
+		if count > 0 {
+			return dispatch.Statuses()[rank]
+		}
+	}
+	return dispatch.StatusOffline
+}
+
+func (c *call) count(into *tally, deployment *discovery.Deployment, indexings ...*discovery.Indexing) {
+	c.monitor.Count((*dispatch.Tally)(into), deployment, indexings...)
+}
+
+// identity is how an indexer is named to this caller.
+type identity struct {
+	ID   graph.IndexerID `json:"id"`
+	Own  bool            `json:"own"`
+	Name string          `json:"name,omitempty"`
+	URL  string          `json:"url,omitempty"`
+}
+
+// identify shows no URL's user or query. An own indexer's path may hold a key too.
+func (c *call) identify(indexer *discovery.Indexer) identity {
+	shown := identity{ID: indexer.ID, Own: indexer.Own, Name: indexer.Name}
+	switch u := indexer.URL; {
+	case u == nil, indexer.Own && c.public:
+	case indexer.Own:
+		shown.URL = u.Scheme + "://" + u.Host
+	default:
+		shown.URL = text.Clip(u.Scheme+"://"+u.Host+u.Path, maxShown)
+	}
+	return shown
+}
+
+type indexerView struct {
+	identity
+	Status dispatch.Status `json:"status"`
+	// These three are set while it is excluded as a whole.
+	Reason graph.Reason `json:"reason,omitempty"`
+	Detail string       `json:"detail,omitempty"`
+	Since  time.Time    `json:"since,omitzero"`
+
+	Pairs            tally     `json:"pairs"`
+	StakeGRT         float64   `json:"stake_grt"`
+	Version          string    `json:"version,omitempty"`
+	GraphNodeVersion string    `json:"graph_node_version,omitempty"`
+	ProbedAt         time.Time `json:"probed_at,omitzero"`
+	ProbeError       string    `json:"probe_error,omitempty"`
+}
+
+func (c *call) indexerTally(indexer *discovery.Indexer) (pairs tally) {
+	for deployment, indexing := range c.snapshot.Indexings(indexer.ID) {
+		c.count(&pairs, deployment, indexing)
+	}
+	return pairs
+}
+
+func indexerStatus(indexer *discovery.Indexer, pairs tally) dispatch.Status {
+	if indexer.Excluded != nil {
+		return dispatch.ExcludedStatus(indexer.Excluded.Reason)
+	}
+	return pairs.best()
+}
+
+func (c *call) indexerView(indexer *discovery.Indexer) indexerView {
+	view := indexerView{
+		identity: c.identify(indexer), Pairs: c.indexerTally(indexer), StakeGRT: indexer.Stake.GRT(), ProbedAt: indexer.ProbedAt.UTC(),
+		Version: text.Clip(indexer.Version, maxShown), GraphNodeVersion: text.Clip(indexer.GraphNodeVersion, maxShown),
+	}
+	view.Status = indexerStatus(indexer, view.Pairs)
+	if excluded := indexer.Excluded; excluded != nil {
+		view.Reason, view.Detail, view.Since = excluded.Reason, excluded.Detail, indexer.Since.Truncate(time.Second).UTC()
+	}
+	if !c.public {
+		view.ProbeError = indexer.ProbeError
+	}
+	return view
+}
+
+type deploymentView struct {
+	ID         graph.DeploymentID `json:"id"`
+	Status     dispatch.Status    `json:"status"`
+	Reason     graph.Reason       `json:"reason,omitempty"`
+	Chain      string             `json:"chain"`
+	StartBlock uint64             `json:"start_block"`
+	Head       uint64             `json:"head,omitzero"`
+	Pairs      tally              `json:"pairs"`
+}
+
+func (c *call) deploymentTally(deployment *discovery.Deployment) (pairs tally) {
+	c.count(&pairs, deployment, deployment.Indexings...)
+	return pairs
+}
+
+func (c *call) deploymentStatus(deployment *discovery.Deployment) dispatch.Status {
+	return c.deploymentTally(deployment).best()
+}
+
+func (c *call) deploymentView(deployment *discovery.Deployment) deploymentView {
+	view := deploymentView{
+		ID: deployment.ID, Chain: text.Clip(deployment.Chain, maxShown), StartBlock: deployment.StartBlock, Pairs: c.deploymentTally(deployment),
+	}
+	if view.Status = view.Pairs.best(); len(deployment.Indexings) == 0 {
+		view.Reason = reasonNoAllocations
+	} else {
+		view.Head = c.monitor.Head(deployment).Number
+	}
+	return view
+}
+
+// subgraphView has the status, chain and pairs of the version that is served.
+type subgraphView struct {
+	ID           graph.SubgraphID    `json:"id"`
+	Status       dispatch.Status     `json:"status"`
+	Reason       graph.Reason        `json:"reason,omitempty"`
+	Serving      *graph.DeploymentID `json:"serving,omitempty"`
+	Chain        string              `json:"chain,omitempty"`
+	VersionCount int                 `json:"version_count"`
+	Pairs        tally               `json:"pairs"`
+}
+
+func (c *call) subgraphStatus(subgraph *discovery.Subgraph) dispatch.Status {
+	if serving := c.monitor.Serving(c.snapshot, subgraph); serving != nil {
+		return c.deploymentStatus(serving)
+	}
+	return dispatch.StatusOffline
+}
+
+func (c *call) subgraphView(subgraph *discovery.Subgraph) subgraphView {
+	view := subgraphView{ID: subgraph.ID, VersionCount: len(subgraph.Versions)}
+	switch serving := c.monitor.Serving(c.snapshot, subgraph); {
+	case serving != nil:
+		view.Serving, view.Chain, view.Pairs = &serving.ID, text.Clip(serving.Chain, maxShown), c.deploymentTally(serving)
+	case len(subgraph.Versions) == 0:
+		view.Reason = reasonNoVersions
+	default:
+		view.Reason = reasonNoAllocations
+	}
+	view.Status = view.Pairs.best()
+	return view
+}
+
+type pairView struct {
+	dispatch.Pair
+	Name  string `json:"indexer_name,omitempty"`
+	URL   string `json:"indexer_url,omitempty"`
+	Chain string `json:"chain"`
+}
+
+func (c *call) pairStatus(p pair) dispatch.Status {
+	var one tally
+	c.count(&one, p.deployment, p.indexing)
+	return one.best()
+}
+
+func (c *call) pairView(p pair) pairView {
+	shown := c.identify(p.indexing.Indexer)
+	return pairView{c.monitor.Pair(p.deployment, p.indexing), shown.Name, shown.URL, text.Clip(p.deployment.Chain, maxShown)}
+}
