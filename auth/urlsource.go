@@ -13,6 +13,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	"graphgateway/internal/text"
 )
 
 const (
@@ -91,11 +93,8 @@ func (o *Options) ask(ctx context.Context, method string, target *url.URL, token
 		request.Header.Set("If-None-Match", etag)
 	}
 	response, err := cmp.Or(o.HTTPClient, http.DefaultClient).Do(request)
-	if withURL, ok := errors.AsType[*url.Error](err); ok {
-		err = withURL.Err
-	}
 	if err != nil {
-		return nil, err
+		return nil, text.WithoutURL(err)
 	}
 	if status := response.StatusCode; status/100 != 2 && (status != http.StatusNotModified || etag == "") {
 		response.Body.Close()

@@ -10,6 +10,7 @@ import (
 	"graphgateway/internal/check"
 	"graphgateway/internal/config"
 	"graphgateway/internal/logging"
+	"graphgateway/internal/redisconn"
 )
 
 type checkCommand struct {
@@ -32,6 +33,7 @@ func (c *checkCommand) Run(ctx context.Context) error {
 	report.Pass("config", c.Config+" is valid")
 	env := app.Environment{Logs: logging.New(os.Stderr, cmp.Or(os.Getenv("RUST_LOG"), "error"), false)}
 	defer env.Logs.Close()
+	redisconn.RouteLogs(env.Logs.For("redis"))
 	app.Check(ctx, cfg, env, report)
 	if c.Query != "" {
 		if err := app.CheckQueries(ctx, *cfg, env, report, c.Query); err != nil {

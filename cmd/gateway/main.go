@@ -14,6 +14,7 @@ import (
 
 	"graphgateway/internal/config"
 	"graphgateway/internal/logging"
+	"graphgateway/internal/redisconn"
 )
 
 type commands struct {
@@ -57,6 +58,7 @@ func (f configFile) load(out *os.File) (*config.Config, *logging.Logs, error) {
 		return nil, nil, err
 	}
 	logs := logging.New(out, os.Getenv("RUST_LOG"), cfg.LogJSON)
+	redisconn.RouteLogs(logs.For("redis"))
 	for _, warning := range warnings {
 		logs.For("config").Warn(warning)
 	}

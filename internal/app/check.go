@@ -14,6 +14,7 @@ import (
 	"graphgateway/internal/check"
 	"graphgateway/internal/config"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/x402"
 	"graphgateway/kafka"
 )
 
@@ -25,7 +26,7 @@ func Check(ctx context.Context, cfg *config.Config, env Environment, report *che
 		Name: "data_dir", Remedy: "name a directory that this user can write; without one, an outage can lose Kafka records",
 		Try: func(context.Context) (string, error) { return checkWritable(cfg.DataDir) },
 	}}
-	report.Run(ctx, slices.Concat(steps, g.networkChecks(), g.kafkaChecks(report), g.keyChecks()))
+	report.Run(ctx, slices.Concat(steps, g.networkChecks(), g.kafkaChecks(report), g.keyChecks(), g.paymentChecks(report)))
 }
 
 // checkWritable tries the directory or, if it does not exist yet, the nearest one above.
@@ -95,6 +96,27 @@ func (g *Gateway) keyChecks() []check.Step {
 		})
 	}
 	return steps
+}
+
+func (g *Gateway) paymentChecks(report *check.Report) (steps []check.Step) {
+	if g.cfg.X402 != nil {
+		steps = append(steps, check.Step{
+			Name: "x402", Remedy: "check facilitator_url and facilitator_headers, and that the facilitator handles the chain",
+			Try: func(ctx context.Context) (string, error) { return x402.Check(ctx, x402Options(g.cfg)) },
+		})
+	}
+	if g.cfg.Escrow == nil {
+		return steps
+	}
+	node, err := g.cfg.Escrow.LoadRPCURL()
+	if err != nil {
+		report.Warn("escrow.rpc_url", "not tried, which is fine unless `gateway escrow` runs here: "+err.Error())
+		return steps
+	}
+	return append(steps, check.Step{
+		Name: "escrow.rpc_url", Remedy: "give the URL of an RPC node of receipts.chain_id",
+		Try: func(ctx context.Context) (string, error) { return check.Chain(ctx, node, g.cfg.Network.Receipts.ChainID) },
+	})
 }
 
 // CheckQueries runs a gateway without ports or keys for as long as it takes to

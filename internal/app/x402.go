@@ -1,20 +1,11 @@
 package app
 
 import (
-	"context"
 	"fmt"
 
 	"graphgateway/internal/config"
 	"graphgateway/internal/x402"
 )
-
-// CheckX402 asks the config's facilitator whether it takes the payments on offer.
-func CheckX402(ctx context.Context, cfg *config.Config) (summary string, err error) {
-	if cfg.X402 == nil {
-		return "not configured: every query needs an API key", nil
-	}
-	return x402.Check(ctx, x402Options(cfg))
-}
 
 func x402Options(cfg *config.Config) x402.Options {
 	options := x402.Options{

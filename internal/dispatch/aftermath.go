@@ -21,7 +21,7 @@ func (s *search) aftermath() {
 	s.guard(s.report)
 	s.guard(func() {
 		for s.grade(true); s.refreshing > 0; s.grade(true) {
-			s.await(nil, refreshWait)
+			s.await(refreshWait)
 		}
 	})
 	if s.timer != nil {
@@ -49,7 +49,7 @@ func (s *search) finishAttempts() {
 	}
 	for s.unended > 0 {
 		now := time.Now()
-		s.await(nil, s.expire(now, now.Add(time.Minute)).Sub(now))
+		s.await(s.expire(now, now.Add(time.Minute)).Sub(now))
 	}
 }
 

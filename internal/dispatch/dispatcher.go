@@ -15,6 +15,7 @@ package dispatch
 import (
 	"context"
 	"crypto/rand"
+	"hash/maphash"
 	"log/slog"
 	"strconv"
 	"sync"
@@ -65,6 +66,7 @@ type Dispatcher struct {
 	floor   *selection.Floor
 	metrics *metrics
 	routes  routes
+	seed    maphash.Seed
 	traces  traces
 	budget  atomic.Pointer[budget]
 
@@ -89,6 +91,7 @@ func New(opts Options) *Dispatcher {
 		pricing:      agora.NewCache(pricingCacheBytes),
 		floor:        selection.NewFloor(opts.TargetUSD),
 		recordPrefix: rand.Text()[:20] + "-",
+		seed:         maphash.MakeSeed(),
 		aborted:      make(chan struct{}),
 	}
 	d.budget.Store(&budget{})

@@ -7,6 +7,7 @@ import (
 	"math"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -183,6 +184,29 @@ func TestBadQueriesHurtNoScore(t *testing.T) {
 			}
 		}
 		wantSpotlessRecords(t, g)
+	})
+}
+
+func TestBadQueriesCannotDenyALoneIndexerToOthers(t *testing.T) {
+	// Keys share 64 bits, so each of these has a small chance to pass for the first.
+	others := []string{strings.Repeat("1", 32), strings.Repeat("2", 32), strings.Repeat("3", 32), strings.Repeat("4", 32)}
+	edit := func(s gatewaytest.Settings) {
+		keys := []map[string]string{{"key": devnet.APIKey}}
+		for _, key := range others {
+			keys = append(keys, map[string]string{"key": key})
+		}
+		s["api_keys"] = keys
+	}
+	onFakeTime(t, devnet.Options{Indexers: equals(1)}, edit, func(t *testing.T, g *gatewaytest.Gateway) {
+		for range 100 {
+			g.Query(t, "{ tokens(first: 5000) { id } }")
+		}
+		served := slices.ContainsFunc(others, func(key string) bool {
+			return g.Query(t, devnet.Query, "Authorization", "Bearer "+key).Failure() == nil
+		})
+		if paid := receipts(g.Net.Indexers()[0]); !served || paid > 55 {
+			t.Errorf("others served: %v; %d receipts", served, paid)
+		}
 	})
 }
 

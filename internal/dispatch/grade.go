@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"log/slog"
+	"strings"
 	"time"
 
 	"graphgateway/graph"
@@ -15,6 +16,7 @@ const (
 	blameless
 	answered
 	excused // costs no score, but many in a row start a back-off
+	unclear // the query may be at fault
 	failed
 	unpaid // the indexer does not trust our escrow
 )
@@ -51,8 +53,8 @@ func (s *search) verdict(a *attempt, final bool) verdict {
 		return blameless
 	case reason == graph.ReasonPaymentRefused:
 		return unpaid
-	case reason == graph.ReasonUnreachable, reason == graph.ReasonBadAttestation, a.excuse == excuseRefuted,
-		reason == graph.ReasonBadStatus && !failure.QueryFault:
+	case reason == graph.ReasonUnreachable && !a.cancelled, reason == graph.ReasonBadAttestation, a.excuse == excuseRefuted,
+		reason == graph.ReasonBadStatus && !failure.QueryFault && strings.HasPrefix(failure.Detail, "5"):
 		return failed
 	case reason == graph.ReasonAllocationRefused, reason == graph.ReasonPriceRefused && !failure.QueryFault:
 		return excused
@@ -66,7 +68,7 @@ func (s *search) verdict(a *attempt, final bool) verdict {
 	case (failure.QueryFault || failure.Reason == graph.ReasonMissingBlock) && s.othersAgree(a):
 		return blameless
 	default:
-		return excused
+		return unclear
 	}
 }
 
@@ -85,15 +87,15 @@ func (s *search) witness() *attempt {
 
 func (s *search) verdictBeside(a, witness *attempt) verdict {
 	switch failure := a.failure; {
-	case failure.Reason == graph.ReasonTimeout && a.latency < 2*witness.latency:
+	case a.cancelled && a.latency < 2*witness.latency:
 		return blameless // it was given up on a query that is slow everywhere
 	case failure.Reason == graph.ReasonMissingBlock:
 		claimed := s.needed <= a.candidate.progress.block && !s.request.Blocks.ByHash && !failure.Pruned
 		if !claimed {
-			return excused
+			return unclear
 		}
 	case failure.Reason == graph.ReasonPriceRefused, failure.QueryFault && len(witness.answer.Errors) > 0:
-		return excused
+		return unclear
 	}
 	return failed
 }
@@ -116,7 +118,7 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 			p.history.Forgive()
 		}
 		p.history.Answered(now, a.latency)
-		p.trouble, p.troubleSince = graph.Exclusion{}, time.Time{}
+		p.trouble, p.troubleSince, p.unanswered = graph.Exclusion{}, time.Time{}, unanswered{}
 		if now.Sub(p.answeredAt) > activeFor || a.retrial {
 			p.activeSince = now
 		}
@@ -124,6 +126,8 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 		return
 	case excused:
 		p.history.Excused()
+	case unclear:
+		p.unanswered = unanswered{p.unanswered.count + 1, p.unanswered.callers | s.caller}
 	case failed:
 		p.history.Failed(now)
 	case unpaid:

@@ -100,7 +100,7 @@ func (s *search) judgeFailure(a *attempt, now time.Time) {
 	case graph.ReasonAllocationRefused, graph.ReasonPriceRefused:
 		s.refresh(a)
 	default:
-		if a.cancelled {
+		if a.cancelled && a.reply == nil {
 			a.failure = &indexer.Failure{Exclusion: graph.Exclusion{Reason: graph.ReasonTimeout}}
 		}
 	}

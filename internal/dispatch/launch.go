@@ -16,6 +16,9 @@ func (s *search) replenish(now time.Time) {
 		if onTime == 0 {
 			limit, least = s.d.roundSize(), noBar
 		}
+		if s.held != nil {
+			least.behind = min(least.behind, s.worthWaiting())
+		}
 		limit = min(limit, free+len(spare))
 		if limit <= 0 {
 			return
@@ -111,7 +114,7 @@ func (s *search) admit(picks []*candidate, now time.Time) []*attempt {
 	for _, c := range picks {
 		known := s.route.pair(c.id())
 		backingOff := known.history.BackingOff()
-		if backingOff && !s.pinned && !c.asked && !known.history.LastResortDue(now) {
+		if (backingOff || known.unanswered.throttles(s.caller)) && !s.pinned && !c.asked && !known.history.LastResortDue(now) {
 			c.exclude(graph.ReasonBackingOff, "backing off after "+known.trouble.Error())
 			continue
 		}
@@ -145,7 +148,7 @@ func (s *search) pay(a *attempt, sharers int) bool {
 	usd := auth.Dollars(s.budget.usd(fee))
 	if err := s.query.Grant.Reserve(usd); err != nil {
 		s.denied = AuthError(err)
-		c.stopAsking("the API key's spend limit is reached")
+		c.stopAsking(err.Error())
 		return false
 	}
 	a.fee, a.usd = fee, usd

@@ -35,10 +35,11 @@ type route struct {
 // pair is one indexer on one deployment, from its first attempt on. Its route's
 // mutex guards all but text.
 type pair struct {
-	text    string // the indexer's address
-	history selection.History
-	seen    sighting
-	counts  attemptCounts
+	text       string // the indexer's address
+	history    selection.History
+	seen       sighting
+	unanswered unanswered
+	counts     attemptCounts
 
 	askedAt, answeredAt time.Time
 	activeSince         time.Time // of the current run of answers
@@ -46,6 +47,18 @@ type pair struct {
 	trouble      graph.Exclusion
 	troubleSince time.Time
 }
+
+// unanswered is a run of requests for which the indexer or the query may be at
+// fault. A long run slows down only the callers that took part in it, so that
+// bad queries cannot put an indexer out of others' reach.
+type unanswered struct {
+	count   int
+	callers uint64 // a bit each
+}
+
+const longRun = 50
+
+func (u unanswered) throttles(caller uint64) bool { return u.count >= longRun && u.callers&caller != 0 }
 
 // sighting is an indexer's latest block, and how stale that was when seen.
 type sighting struct {

@@ -3,6 +3,7 @@ package dispatch
 import (
 	"cmp"
 	"context"
+	"hash/maphash"
 	"log/slog"
 	"runtime/debug"
 	"sync/atomic"
@@ -24,6 +25,7 @@ type search struct {
 	d        *Dispatcher
 	query    *Query
 	bodyHash graph.Hash
+	caller   uint64 // one bit, which stands for the API key
 
 	events   chan *attempt // one when an attempt ends, one more after its refresh
 	timer    *time.Timer
@@ -58,6 +60,7 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 		d:        d,
 		query:    q,
 		bodyHash: graph.Keccak256(p.request.Body),
+		caller:   1 << (maphash.Comparable(d.seed, [2]string{q.Grant.Key(), q.Grant.User()}) % 64),
 		events:   make(chan *attempt, selection.MaxPicks),
 		aborted:  d.aborted,
 		attempts: make([]*attempt, 0, selection.MaxPicks),
@@ -99,7 +102,7 @@ func (s *search) run(ctx context.Context) {
 	s.awaitBlock(time.Now())
 	for s.winner == nil {
 		now := time.Now()
-		if ctx.Err() != nil || s.aborted == nil {
+		if s.aborted == nil {
 			return
 		}
 		if !now.Before(deadline) {
@@ -114,18 +117,21 @@ func (s *search) run(ctx context.Context) {
 		if pending {
 			wake = earlier(wake, resume)
 		}
-		if !now.Before(s.pausedUntil) {
+		// A client that has left starts nothing new, but keeps its place among the
+		// queries in flight until what it has started is over.
+		gone := ctx.Err() != nil
+		if !gone && !now.Before(s.pausedUntil) {
 			s.replenish(now)
 		}
-		if s.unended == 0 && s.refreshing == 0 && !pending {
+		if s.unended == 0 && (gone || s.refreshing == 0 && !pending) {
 			return
 		}
-		s.await(ctx.Done(), s.nextReview(now, wake).Sub(now))
+		s.await(s.nextReview(now, wake).Sub(now))
 	}
 }
 
 // await handles one event, or returns when the wait is over.
-func (s *search) await(done <-chan struct{}, wait time.Duration) {
+func (s *search) await(wait time.Duration) {
 	var ended *attempt
 	select {
 	case ended = <-s.events:
@@ -138,7 +144,6 @@ func (s *search) await(done <-chan struct{}, wait time.Duration) {
 		select {
 		case ended = <-s.events:
 		case <-s.timer.C:
-		case <-done:
 		case <-s.aborted:
 			s.aborted = nil
 			s.cancelAll()
@@ -196,9 +201,14 @@ func earlier(a, b time.Time) time.Time {
 	return a
 }
 
+// worthWaiting is the lag below which an answer is clearly better than the held one.
+func (s *search) worthWaiting() time.Duration {
+	return s.held.behind - max(time.Minute, s.held.behind/10)
+}
+
 // fresherMayAnswer reports whether the held answer could still be bettered.
 func (s *search) fresherMayAnswer() bool {
-	worthWaiting := s.held.behind - max(time.Minute, s.held.behind/10)
+	worthWaiting := s.worthWaiting()
 	for _, a := range s.attempts {
 		if (a.live() || a.awaitsRefresh) && a.candidate.Behind < worthWaiting {
 			return true

@@ -117,10 +117,7 @@ func (f *facilitator) call(ctx context.Context, timeout time.Duration, path stri
 }
 
 func callError(path string, err error) error {
-	if withURL, ok := errors.AsType[*url.Error](err); ok {
-		err = withURL.Err
-	}
-	return fmt.Errorf("/%s: %w", path, err)
+	return fmt.Errorf("/%s: %w", path, text.WithoutURL(err))
 }
 
 // Check asks the facilitator whether it handles the payments that options offer.
