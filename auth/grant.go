@@ -20,7 +20,8 @@ type Grant struct {
 
 // Anonymous returns the grant of someone who pays for each query: it has no
 // key, no restrictions and no limits.
-func Anonymous(user string) *Grant { return &Grant{user: user} }
+// label stands in for the key in billing records.
+func Anonymous(label, user string) *Grant { return &Grant{key: label, user: user} }
 
 // Key returns the API key, for billing records. It is a secret.
 func (g *Grant) Key() string { return g.key }

@@ -88,7 +88,7 @@ func TestSubgraphRestriction(t *testing.T) {
 	if g.AllowsSubgraph(subgraphB) || g.AllowsDeployment([]graph.SubgraphID{subgraphB}) || g.AllowsDeployment(nil) {
 		t.Error("an unlisted subgraph or an unpublished deployment is allowed")
 	}
-	for _, free := range []*Grant{grant(t, s, keyB), Anonymous("payer")} {
+	for _, free := range []*Grant{grant(t, s, keyB), Anonymous("x402", "payer")} {
 		if free.Restricted() || !free.AllowsSubgraph(subgraphB) || !free.AllowsDeployment(nil) {
 			t.Errorf("%v is restricted", free)
 		}
@@ -102,7 +102,7 @@ func TestDefaultsFillUnsetLimitsButSpareSpecialKeys(t *testing.T) {
 	if got := grant(t, s, keyA).Usage(); *got.RatePerSecond != 7 || *got.MonthlyCapUSD != 2 || got.RatePerCaller != nil {
 		t.Errorf("limits: %+v", got)
 	}
-	for _, g := range []*Grant{grant(t, s, keyB), Anonymous("payer")} {
+	for _, g := range []*Grant{grant(t, s, keyB), Anonymous("x402", "payer")} {
 		if err := errors.Join(g.Admit(visitor), g.Admit(visitor), spend(g, Dollars(3))); err != nil {
 			t.Errorf("%v: %v", g, err)
 		}

@@ -1,6 +1,7 @@
 package agora
 
 import (
+	"iter"
 	"strings"
 	"time"
 
@@ -25,9 +26,17 @@ const (
 // Cache spares the parsing of query texts and models that repeat. It is safe
 // for concurrent use, starts no goroutine, and grows only as it is filled.
 type Cache struct {
-	documents *otter.Cache[string, *document]
-	models    *otter.Cache[modelSource, *Model]
+	documents store[string, *document]
+	models    store[modelSource, *Model]
 	ration    *rate.Limiter // of large models to compile, in bytes
+}
+
+// store hides otter's generic types. As fields they would be compiled again, for
+// ten seconds, in every package that can reach a Cache.
+type store[K comparable, V any] interface {
+	GetIfPresent(K) (V, bool)
+	Set(K, V) (V, bool)
+	Keys() iter.Seq[K]
 }
 
 type modelSource struct{ model, globals string }

@@ -22,7 +22,7 @@ func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, i
 	} else if subgraph, err := graph.ParseSubgraphID(id); err == nil && len(id) >= 40 {
 		target = dispatch.Target{Subgraph: &subgraph, Text: id}
 	}
-	grant := auth.Anonymous("check")
+	grant := auth.Anonymous("check", "check")
 	status, refusal := dispatcher.Status(target, grant)
 	if refusal != nil {
 		r.Fail(id, refusal.Message, "give the id of a subgraph or deployment that is published on this network and has an allocation")

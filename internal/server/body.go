@@ -32,7 +32,7 @@ func (s *Server) readBody(w http.ResponseWriter, r *http.Request, q *dispatch.Qu
 	if r.ContentLength > limit {
 		return 0, s.tooLarge()
 	}
-	q.ContentType = r.Header.Get("Content-Type")
+	q.ContentType = contentType(r.Header)
 	encoding := strings.ToLower(r.Header.Get("Content-Encoding"))
 	plain := encoding == "" || encoding == "identity"
 	if plain && r.ContentLength >= 0 && r.ContentLength <= smallBody {
@@ -65,6 +65,16 @@ func (s *Server) readBody(w http.ResponseWriter, r *http.Request, q *dispatch.Qu
 	rest, err := io.ReadAll(body)
 	q.Body = append(q.Body, rest...)
 	return held, s.bodyError(err)
+}
+
+// contentType takes an unlabelled body for JSON, and likewise a web page's plain
+// text: that is what fetch calls a string, and it spares the page a preflight.
+func contentType(header http.Header) string {
+	label := header.Get("Content-Type")
+	if label == "" || header.Get("Origin") != "" && strings.HasPrefix(label, "text/plain") {
+		return jsonType
+	}
+	return label
 }
 
 func (s *Server) readParams(r *http.Request, q *dispatch.Query) *dispatch.Error {

@@ -49,8 +49,7 @@ func (s *Server) writeError(w http.ResponseWriter, r *http.Request, failure *dis
 	status, contentType := statusOf(failure), graphQLResponseType
 	if !wantsStatuses(r) {
 		contentType = jsonType
-		// Existing clients expect 200, except where they should slow down.
-		if status != http.StatusRequestEntityTooLarge && status != http.StatusTooManyRequests && failure.Code != dispatch.CodeOverloaded {
+		if !alwaysHasStatus(failure) {
 			status = http.StatusOK
 		}
 	}
@@ -91,6 +90,15 @@ func statusOf(failure *dispatch.Error) int {
 		}
 	}
 	return statuses[failure.Code]
+}
+
+// alwaysHasStatus lists the exceptions to the 200 that existing clients expect:
+// they should slow down, or what they sent is not GraphQL over HTTP at all.
+func alwaysHasStatus(failure *dispatch.Error) bool {
+	if cause, ok := errors.AsType[*graphql.Error](failure.Cause); ok {
+		return cause.Kind == graphql.Malformed || cause.Kind == graphql.UnsupportedMedia
+	}
+	return failure.Code == dispatch.CodeTooLarge || failure.Code == dispatch.CodeRateLimited || failure.Code == dispatch.CodeOverloaded
 }
 
 // wantsStatuses reports whether the client reads only the newer media type,

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
@@ -110,6 +111,8 @@ func TestOrdinaryRequestsJustWork(t *testing.T) {
 		"byte-order mark":     {"\ufeff" + plain, nil},
 		"charset":             {plain, []string{"Content-Type", "application/json; charset=UTF-8"}},
 		"application/graphql": {devnet.Query, []string{"Content-Type", "application/graphql"}},
+		"unlabelled":          {plain, []string{"Content-Type", ""}},
+		"a page's fetch":      {plain, []string{"Content-Type", "text/plain;charset=UTF-8", "Origin", "https://example.com"}},
 		"gzip":                {gzipped(plain), []string{"Content-Encoding", "gzip"}},
 		"large":               {plain + strings.Repeat(" ", 200_000), nil},
 	} {
@@ -182,7 +185,8 @@ func TestRefusalsNameTheCauseAndPayNobody(t *testing.T) {
 		{"/api/x402/subgraphs/id/" + otherSubgraph, good, nil, "NOT_FOUND", "auth error: x402 payments are not enabled", 404},
 	} {
 		legacyStatus := http.StatusOK
-		if c.status == http.StatusRequestEntityTooLarge {
+		notARequest := slices.Contains([]string{"{", "[" + good + "]", `{"query":"{ a }","query":"{ b }"}`}, c.body) || slices.Contains(c.headers, "Content-Encoding")
+		if c.status == http.StatusRequestEntityTooLarge || notARequest {
 			legacyStatus = c.status
 		}
 		for accept, status := range map[string]int{specType + ", application/json;q=0.9": legacyStatus, specType: c.status} {

@@ -2,10 +2,6 @@
 import assert from 'node:assert/strict';
 import { serverAudits } from 'graphql-http';
 
-// These two want a 4xx for a request without a JSON body, from a client that accepts
-// application/json. Such clients get errors with status 200, as from the Rust gateway.
-const departures = ['9ABE', 'BCF8'];
-
 const fetchFn = (url, init) => {
   const headers = new Headers(init?.headers);
   headers.set('authorization', `Bearer ${process.env.API_KEY}`);
@@ -27,4 +23,4 @@ for (const audit of serverAudits({ url: process.env.QUERY_URL, fetchFn })) {
 }
 console.log(JSON.stringify(tally));
 assert.ok(tally.MUST.passed > 0);
-assert.deepEqual(failed, departures);
+assert.deepEqual(failed, []);
