@@ -16,6 +16,7 @@ import (
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/devnet/facilitator"
 	"graphgateway/internal/logging"
+	"graphgateway/internal/payments"
 	"graphgateway/kafka"
 )
 
@@ -59,6 +60,7 @@ func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir st
 	settings := network.Config()
 	settings["port_api"], settings["port_metrics"], settings["data_dir"] = c.Port, c.PrivatePort, filepath.Join(dir, "data")
 	settings["x402"] = facilitator.Config(facilitatorURL)
+	settings["aggregator"] = map[string]any{"host": settings["host_api"], "port": 0, "port_metrics": 0}
 	text, err := json.MarshalIndent(settings, "", "  ")
 	if err != nil {
 		return configFile{}, err
@@ -72,6 +74,10 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	if err != nil {
 		return fmt.Errorf("%w (choose other ports with --port and --private-port)", err)
 	}
+	aggregator, err := payments.NewAggregator(cfg, logs)
+	if err != nil {
+		return err
+	}
 	panel := devpanel.New(network, "http://"+ports.Public.Addr().String())
 	gateway, err := app.New(cfg, app.Environment{Logs: logs, DevPanel: panel})
 	if err != nil {
@@ -79,6 +85,11 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	}
 	services, ctx := errgroup.WithContext(ctx)
 	services.Go(func() error { return gateway.Run(ctx, ports) })
+	services.Go(func() error { return aggregator.Run(ctx) })
+	services.Go(func() error {
+		network.NewAgents(aggregator.URL()).Run(ctx, logs.For("devnet"))
+		return nil
+	})
 	// Nobody trying it out will wait for the hour to end.
 	services.Go(func() error {
 		return runRollups(ctx, cfg, logs, kafka.RollupOptions{Interval: 5 * time.Second, OpenHour: true})

@@ -18,14 +18,15 @@ import (
 )
 
 type commands struct {
-	Serve    serveCommand    `cmd:"" default:"withargs" help:"Serve queries. This is the default: gateway CONFIG."`
-	Dev      devCommand      `cmd:"" help:"Run a local network and a gateway for it, on loopback."`
-	Devnet   devnetCommand   `cmd:"" help:"Run the local network alone, on the ports that the repository's config.json names."`
-	Check    checkCommand    `cmd:"" help:"Validate a config and try everything that it names."`
-	Rollups  rollupsCommand  `cmd:"" help:"Write the hourly rollup topics."`
-	Tail     tailCommand     `cmd:"" help:"Print Kafka records as JSON lines."`
-	Announce announceCommand `cmd:"" help:"As an indexer, have a gateway probe you now."`
-	Version  versionCommand  `cmd:"" help:"Print the version and how it was built."`
+	Serve      serveCommand      `cmd:"" default:"withargs" help:"Serve queries. This is the default: gateway CONFIG."`
+	Dev        devCommand        `cmd:"" help:"Run a local network and a gateway for it, on loopback."`
+	Devnet     devnetCommand     `cmd:"" help:"Run the local network alone, on the ports that the repository's config.json names."`
+	Check      checkCommand      `cmd:"" help:"Validate a config and try everything that it names."`
+	Aggregator aggregatorCommand `cmd:"" help:"Turn indexers' receipts into RAVs."`
+	Rollups    rollupsCommand    `cmd:"" help:"Write the hourly rollup topics."`
+	Tail       tailCommand       `cmd:"" help:"Print Kafka records as JSON lines."`
+	Announce   announceCommand   `cmd:"" help:"As an indexer, have a gateway probe you now."`
+	Version    versionCommand    `cmd:"" help:"Print the version and how it was built."`
 }
 
 func main() {

@@ -98,6 +98,7 @@ func TestDevPrintsWorkingCommands(t *testing.T) {
 	tail := run(t, "tail", "--follow", dev.await(t, `gateway tail (\S+)\n`)[1])
 	tail.await(t, `"gateway_queries".*`+regexp.QuoteMeta(reply.Header.Get("x-request-id")))
 	tail.await(t, `"gateway_attestations"`)
+	tail.await(t, `"gateway_ravs"`)
 	tail.await(t, `"gateway_indexer_fees_hourly"`)
 	tail.stop(t)
 	dev.stop(t)

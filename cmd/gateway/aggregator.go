@@ -1,0 +1,23 @@
+package main
+
+import (
+	"context"
+	"os"
+
+	"graphgateway/internal/payments"
+)
+
+type aggregatorCommand struct{ configFile }
+
+func (c *aggregatorCommand) Run(ctx context.Context) error {
+	cfg, logs, err := c.load(os.Stdout)
+	if err != nil {
+		return err
+	}
+	defer logs.Close()
+	aggregator, err := payments.NewAggregator(cfg, logs)
+	if err != nil {
+		return err
+	}
+	return aggregator.Run(ctx)
+}
