@@ -23,6 +23,7 @@ type commands struct {
 	Devnet     devnetCommand     `cmd:"" help:"Run the local network alone, on the ports that the repository's config.json names."`
 	Check      checkCommand      `cmd:"" help:"Validate a config and try everything that it names."`
 	Aggregator aggregatorCommand `cmd:"" help:"Turn indexers' receipts into RAVs."`
+	Escrow     escrowCommand     `cmd:"" help:"Keep indexers' escrow accounts funded."`
 	Rollups    rollupsCommand    `cmd:"" help:"Write the hourly rollup topics."`
 	Tail       tailCommand       `cmd:"" help:"Print Kafka records as JSON lines."`
 	Announce   announceCommand   `cmd:"" help:"As an indexer, have a gateway probe you now."`

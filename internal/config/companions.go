@@ -62,6 +62,7 @@ type Escrow struct {
 	Allowance, DailyLimit       graph.Wei
 	Debts                       map[graph.IndexerID]graph.Wei // the least that each is taken to be owed
 	AuthorizeSigners, DryRun    bool
+	FundIdle, ReclaimIdle       bool
 	UpdateInterval              time.Duration
 	PortMetrics                 uint16
 	AggregatedCutoff            time.Time // earlier rollups are ignored; zero if not set
@@ -122,6 +123,8 @@ func readEscrow(v value, network *Network) *Escrow {
 		e.Allowance = o.get("grt_allowance").grt(e.DailyLimit)
 		e.Debts = readDebts(o.get("debts"))
 		e.AuthorizeSigners = o.guard("authorize_signers", "signers are authorized on chain").boolean(true)
+		e.FundIdle = o.get("fund_idle_indexers").boolean(false)
+		e.ReclaimIdle = o.get("reclaim_idle_accounts").boolean(false)
 		e.UpdateInterval = o.get("update_interval_seconds").seconds(time.Minute)
 		e.PortMetrics = o.get("port_metrics").port(9090)
 		e.AggregatedCutoff = o.get("aggregated_cutoff_timestamp").unixMillis()

@@ -79,7 +79,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 			Allowance:  must(graph.ParseWei("123456789000000000000000001")),
 			DailyLimit: must(graph.ParseWei("500000000000000000000")),
 			Debts:      map[graph.IndexerID]graph.Wei{{19: 0xa9}: graph.NewWei(1e17)},
-			DryRun:     true, UpdateInterval: 31 * time.Second, PortMetrics: 8005,
+			DryRun:     true, UpdateInterval: 31 * time.Second, PortMetrics: 8005, FundIdle: true, ReclaimIdle: true,
 			AggregatedCutoff: time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC),
 			network:          network,
 			payerKey:         deferred{written: NewSecret("env:PAYER_KEY")},

@@ -1,0 +1,117 @@
+package escrow
+
+import (
+	"math/big"
+	"slices"
+	"time"
+
+	"graphgateway/graph"
+)
+
+// voucher is what is known of one allocation's RAVs. It is saved, so that an
+// unpaid RAV outlives its record in Kafka.
+type voucher struct {
+	Indexer   *graph.IndexerID `json:"indexer,omitempty"` // nil until the network names it
+	Created   int64            `json:"created,omitempty"` // Unix seconds
+	Collected graph.Wei        `json:"collected"`
+	// Marks has each day's first and last value, rising. It is never edited in place.
+	Marks []mark `json:"marks"`
+
+	askedAt time.Time // when the network last failed to name its indexer
+}
+
+type mark struct {
+	Time  int64     `json:"time"` // Unix seconds
+	Value graph.Wei `json:"value"`
+}
+
+func (v voucher) value() graph.Wei {
+	if len(v.Marks) == 0 {
+		return graph.Wei{}
+	}
+	return v.Marks[len(v.Marks)-1].Value
+}
+
+func (v voucher) uncollected() graph.Wei { return v.value().Sub(v.Collected) }
+
+func (v voucher) raised(next mark) voucher {
+	const secondsPerDay = int64(day / time.Second)
+	kept := len(v.Marks)
+	if kept > 0 {
+		next.Time = max(next.Time, v.Marks[kept-1].Time)
+	}
+	if kept > 1 && v.Marks[kept-2].Time/secondsPerDay == next.Time/secondsPerDay {
+		kept--
+	}
+	v.Marks = append(slices.Clip(v.Marks[:kept]), next)
+	return v
+}
+
+// marksFrom drops the marks before a time, except for the last of them.
+func (v voucher) marksFrom(at int64) []mark {
+	marks := v.Marks
+	for len(marks) > 1 && marks[1].Time < at {
+		marks = marks[1:]
+	}
+	return marks
+}
+
+// before brackets the part of the RAV that is for receipts older than a time.
+func (v voucher) before(at int64) (atLeast, atMost graph.Wei) {
+	if v.Created >= at {
+		return atLeast, atMost
+	}
+	for _, m := range v.Marks {
+		if m.Time >= at {
+			return atLeast, m.Value
+		}
+		atLeast = m.Value
+	}
+	return atLeast, atLeast
+}
+
+// tally holds the sums that make an indexer's debt.
+type tally struct {
+	fees        graph.Wei // in the window
+	paid        graph.Wei // collected, and surely for fees in the window
+	overdue     graph.Wei // not collected, and surely for fees before the window
+	uncollected graph.Wei // of all RAVs
+	hasVouchers bool
+}
+
+// with adds an allocation, given the window's start. What was collected for older
+// receipts must not be taken off the window's fees, which do not include them.
+func (t tally) with(v voucher, start int64) tally {
+	atLeast, atMost := v.before(start)
+	t.paid = t.paid.Add(v.Collected.Min(v.value()).Sub(atMost))
+	t.overdue = t.overdue.Add(atLeast.Sub(v.Collected))
+	t.uncollected = t.uncollected.Add(v.uncollected())
+	t.hasVouchers = true
+	return t
+}
+
+// debt is never below the unpaid RAVs, which stand even if fees were lost.
+func (t tally) debt() graph.Wei { return t.fees.Sub(t.paid).Add(t.overdue).Max(t.uncollected) }
+
+func grt(whole uint64) graph.Wei { return graph.NewWei(1e18).Mul(whole) }
+
+const (
+	smallestTargetGRT = 2
+	largestStepGRT    = 10_000
+)
+
+// target is the balance to keep for a debt: the first of 2, 4, 8 … 16,384,
+// 26,384, 36,384 … GRT of which the debt is less than three fifths.
+func target(debt graph.Wei) graph.Wei {
+	balance, step := grt(smallestTargetGRT), grt(largestStepGRT)
+	tooLow := func() bool { return debt.Mul(5).Cmp(balance.Mul(3)) >= 0 }
+	for tooLow() && balance.Cmp(step) < 0 {
+		balance = balance.Mul(2)
+	}
+	if !tooLow() {
+		return balance
+	}
+	// Not a loop, which a poisoned debt would make endless.
+	steps := new(big.Int).Quo(debt.Mul(5).Sub(balance.Mul(3)).Big(), step.Mul(3).Big())
+	return balance.Add(step).Add(graph.WeiFromBig(steps.Mul(steps, step.Big())))
+}
