@@ -17,6 +17,9 @@ const (
 
 	firstProbeInterval = 2 * time.Second
 	probeInterval      = 20 * time.Second
+	// A relapse within probation keeps the probes as rare as they were, so that
+	// answering only probes earns little.
+	probation = time.Minute
 
 	untriedLate    = 300 * time.Millisecond
 	untriedOverdue = time.Second
@@ -32,7 +35,8 @@ type History struct {
 	decayedAt    time.Time
 	askedAt      time.Time
 	strikes      int
-	failedProbes int // asked during this back-off
+	failedProbes int // asked while backing off, since the last lasting recovery
+	recoveredAt  time.Time
 }
 
 type tally struct{ successes, failures float64 }
@@ -93,12 +97,19 @@ func (h *History) Answered(now time.Time, latency time.Duration) {
 	h.slow.successes++
 	h.fastLatency += milliseconds(latency)
 	h.latencies.add(latency)
-	h.strikes, h.failedProbes = 0, 0
+	if h.BackingOff() {
+		h.recoveredAt = now
+	} else if now.Sub(h.recoveredAt) > probation {
+		h.failedProbes = 0
+	}
+	h.strikes = 0
 }
 
 // Forgive clears the record before a probe's answer is recorded. Otherwise an
 // outage under heavy traffic would outweigh the probes for many minutes.
-func (h *History) Forgive() { *h = History{askedAt: h.askedAt} }
+func (h *History) Forgive() {
+	h.fast, h.slow, h.fastLatency, h.latencies = tally{}, tally{}, 0, histogram{}
+}
 
 // Failed records a failure that was the indexer's fault.
 func (h *History) Failed(now time.Time) {

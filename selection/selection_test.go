@@ -158,4 +158,14 @@ func TestHistory(t *testing.T) {
 	if !slices.Equal(probes, []int{2, 6, 14, 30, 50}) {
 		t.Errorf("probed at %v", probes)
 	}
+	now := start.Add(70 * time.Second)
+	h.Asked(now)
+	h.Forgive()
+	h.Answered(now, 0)
+	if rate, _ := h.Expect(now); rate != 0.99 || h.BackingOff() {
+		t.Errorf("after an answered probe the rate is %v", rate)
+	}
+	if h.BackOff(); h.ProbeDue(now.Add(19 * time.Second)) {
+		t.Error("a relapse brought the frequent probes back")
+	}
 }

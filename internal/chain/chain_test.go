@@ -128,4 +128,7 @@ func TestOldSightingIsNotCountedAsLag(t *testing.T) {
 	if distance := w.Head().Distance(number, seenAt); distance != 0 {
 		t.Errorf("an indexer that was at the head is %v behind", distance)
 	}
+	if next := w.block(-time.Second).Number; !w.Head().Corroborates(next, w.now) || w.Head().Corroborates(next+100, w.now) {
+		t.Error("only the next few blocks are credible")
+	}
 }

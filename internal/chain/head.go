@@ -27,6 +27,11 @@ func (h *Head) Span(blocks uint64) time.Duration {
 // Blocks returns how many whole blocks the chain makes in d.
 func (h *Head) Blocks(d time.Duration) uint64 { return uint64(max(d, 0) / h.BlockTime) }
 
+// Corroborates reports whether the chain has probably reached a block by now.
+func (h *Head) Corroborates(number uint64, now time.Time) bool {
+	return number <= h.Number || number-h.Number <= 1+h.Blocks(2*min(now.Sub(h.seenAt), time.Hour)+2*time.Second)
+}
+
 // Distance returns how far a block number was from the head when it was seen.
 // Blocks made since then do not count against it.
 func (h *Head) Distance(number uint64, seenAt time.Time) time.Duration {

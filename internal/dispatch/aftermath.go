@@ -19,6 +19,7 @@ func (s *search) aftermath() {
 	s.d.metrics.countQuery(s.winner != nil, s.took)
 	s.guard(s.finishAttempts)
 	s.guard(s.report)
+	s.releaseLosers()
 	s.guard(func() {
 		for s.grade(true); s.refreshing > 0; s.grade(true) {
 			s.await(refreshWait)
@@ -64,14 +65,17 @@ func (s *search) shortenDeadlines() {
 	}
 }
 
-// release returns the replies' buffers once neither the client nor the
-// aftermath needs them.
+// release returns the winner's buffer once neither the client nor the aftermath needs it.
 func (s *search) release() {
-	if s.holders.Add(-1) > 0 {
-		return
+	if s.holders.Add(-1) == 0 && s.winner != nil {
+		s.winner.reply.Release()
 	}
+}
+
+// releaseLosers does not wait for the client, which may read slowly.
+func (s *search) releaseLosers() {
 	for _, a := range s.attempts {
-		if a.ended && a.reply != nil {
+		if a.ended && a.reply != nil && a != s.winner {
 			a.reply.Release()
 		}
 	}

@@ -60,8 +60,9 @@ func (s *search) start(a *attempt, now time.Time) {
 		draft := issuer.Draft(a.candidate.id(), a.indexing.Allocation, a.fee, now)
 		receipt, a.digest = &draft, draft.Digest(issuer.Domain)
 	}
-	// Not the client's context: a paid request is worth finishing.
-	ctx, cancel := context.WithCancel(context.Background())
+	// Not the client's context: a paid request is worth finishing. The search
+	// enforces the deadline, except while a stalled client is being written to.
+	ctx, cancel := context.WithDeadline(context.Background(), a.deadline.Add(time.Second))
 	a.cancel = cancel
 	go func() {
 		defer func() {

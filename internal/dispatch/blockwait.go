@@ -1,6 +1,9 @@
 package dispatch
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // awaitBlock delays the first round if no indexer can have the wanted block yet.
 func (s *search) awaitBlock(now time.Time) {
@@ -44,9 +47,10 @@ func (s *search) retryForBlock(c *candidate, latest uint64, now time.Time) {
 	if again.After(s.blockDeadline()) {
 		return
 	}
-	// Unless others have told of the block, nobody has it and all must wait.
-	c.retryAt = again
-	if s.needed > head.Number && !now.Before(s.pausedUntil) {
+	c.retryAt, c.doubts = again, c.doubts|doubtProgress
+	// Unless someone has told of the block, nobody has it and all must wait.
+	claimed := slices.ContainsFunc(s.candidates, func(other candidate) bool { return other.waiting && other.progress.block >= s.needed })
+	if s.needed > head.Number && !claimed && !now.Before(s.pausedUntil) {
 		s.pausedUntil = again
 	}
 }

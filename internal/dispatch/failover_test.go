@@ -210,6 +210,38 @@ func TestBadQueriesCannotDenyALoneIndexerToOthers(t *testing.T) {
 	})
 }
 
+func TestIndexersThatFailAlikeAreNotPaidWithoutEnd(t *testing.T) {
+	withEquals(t, 2, func(t *testing.T, g *gatewaytest.Gateway) {
+		setFault(g.Net.Indexers(), devnet.FaultStoreError)
+		load(t, g, 10*time.Millisecond, 6*time.Second, func(gatewaytest.Reply) {})
+		before, _ := g.Net.Totals()
+		load(t, g, 100*time.Millisecond, 10*time.Second, func(gatewaytest.Reply) {})
+		if after, _ := g.Net.Totals(); after-before > 12 {
+			t.Errorf("%d receipts in ten more seconds", after-before)
+		}
+	})
+}
+
+func TestPinnedQueriesNeitherUseUpProbesNorSlowARecord(t *testing.T) {
+	withEquals(t, 1, func(t *testing.T, g *gatewaytest.Gateway) {
+		only := g.Net.Indexers()[0]
+		pinned := "/api/deployments/id/" + g.Net.Deployment().String() + "/indexers/id/" + only.ID().String()
+		only.SetFault(devnet.Fault5xx)
+		load(t, g, 100*time.Millisecond, time.Second, func(gatewaytest.Reply) {})
+		only.SetFault(devnet.FaultNone)
+		for range 3 {
+			time.Sleep(time.Second)
+			g.Post(t, pinned, "{ tokens(first: 5000) { id } }")
+		}
+		serve(t, g, time.Second)
+		only.SetLatency(10 * time.Second)
+		g.Post(t, pinned, devnet.Query).Answer(t)
+		if time.Sleep(time.Second); status(t, g).Indexers[0].LatencyMs > 100 {
+			t.Errorf("got %+v", status(t, g).Indexers[0])
+		}
+	})
+}
+
 func TestClientsThatHangUpHurtNoScoreAndAreReported(t *testing.T) {
 	withEquals(t, 3, func(t *testing.T, g *gatewaytest.Gateway) {
 		for range 10 {

@@ -178,3 +178,28 @@ func TestFailedCopyServesOnlyItsOldBlocks(t *testing.T) {
 		g.Query(t, atBlock("number", old)).Answer(t)
 	})
 }
+
+func TestMinBlockWorksWithoutTheIndexedHeader(t *testing.T) {
+	specs := equals(1)
+	specs[0].NoIndexedHeader = true
+	onFakeTime(t, devnet.Options{Indexers: specs}, nil, func(t *testing.T, g *gatewaytest.Gateway) {
+		time.Sleep(10 * time.Second)
+		wanted := g.Net.Head().Number
+		if got := g.Query(t, devnet.Query, "graph-min-block", fmt.Sprint(wanted)).Answer(t).Block; got < wanted {
+			t.Errorf("got block %d, want %d", got, wanted)
+		}
+	})
+}
+
+func TestHedgeIsNeverMuchStalerThanTheLateAttempt(t *testing.T) {
+	specs := equals(2)
+	specs[1].Lag = 20 * time.Minute
+	edit := func(s gatewaytest.Settings) { s["fanout"] = "hedged" }
+	onFakeTime(t, devnet.Options{Indexers: specs}, edit, func(t *testing.T, g *gatewaytest.Gateway) {
+		serve(t, g, 5*time.Second)
+		g.Net.Indexers()[0].SetLatency(200 * time.Millisecond)
+		if reply := g.Query(t, devnet.Query); len(reply.Receipts(t)) != 1 || reply.Header.Get("graph-seconds-behind") != "0" {
+			t.Errorf("got %v", reply.Header)
+		}
+	})
+}

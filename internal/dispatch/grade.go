@@ -15,8 +15,10 @@ const (
 	undecided verdict = iota // until the query's outcome is known
 	blameless
 	answered
-	excused // costs no score, but many in a row start a back-off
-	unclear // the query may be at fault
+	excused   // costs no score, but many in a row start a back-off
+	contested // the query may be at fault, though another indexer answered it
+	unclear   // nothing tells whether it is
+	shared    // other indexers fail it in the same way
 	failed
 	unpaid // the indexer does not trust our escrow
 )
@@ -66,7 +68,7 @@ func (s *search) verdict(a *attempt, final bool) verdict {
 	case !final:
 		return undecided
 	case (failure.QueryFault || failure.Reason == graph.ReasonMissingBlock) && s.othersAgree(a):
-		return blameless
+		return shared
 	default:
 		return unclear
 	}
@@ -90,12 +92,14 @@ func (s *search) verdictBeside(a, witness *attempt) verdict {
 	case a.cancelled && a.latency < 2*witness.latency:
 		return blameless // it was given up on a query that is slow everywhere
 	case failure.Reason == graph.ReasonMissingBlock:
-		claimed := s.needed <= a.candidate.progress.block && !s.request.Blocks.ByHash && !failure.Pruned
-		if !claimed {
-			return unclear
+		blocks := s.request.Blocks
+		if s.needed > a.candidate.progress.block || blocks.ByHash || blocks.Exact && failure.Pruned {
+			return unclear // it had not claimed the block
 		}
 	case failure.Reason == graph.ReasonPriceRefused, failure.QueryFault && len(witness.answer.Errors) > 0:
 		return unclear
+	case failure.QueryFault, failure.Reason == graph.ReasonBadStatus && failure.Detail == "403":
+		return contested // a client can aim at one indexer's own limits or firewall
 	}
 	return failed
 }
@@ -117,7 +121,12 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 		if a.retrial {
 			p.history.Forgive()
 		}
-		p.history.Answered(now, a.latency)
+		latency := a.latency
+		if s.pinned || len(s.wishes.Excluded) > 0 {
+			// A slow query that is aimed at one indexer must not slow its record alone.
+			latency = min(latency, a.candidate.late)
+		}
+		p.history.Answered(now, latency)
 		p.trouble, p.troubleSince, p.unanswered = graph.Exclusion{}, time.Time{}, unanswered{}
 		if now.Sub(p.answeredAt) > activeFor || a.retrial {
 			p.activeSince = now
@@ -126,8 +135,12 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 		return
 	case excused:
 		p.history.Excused()
+	case contested:
+		p.unanswered.add(contestedWeight, s.caller)
 	case unclear:
-		p.unanswered = unanswered{p.unanswered.count + 1, p.unanswered.callers | s.caller}
+		p.unanswered.add(unclearWeight, s.caller)
+	case shared:
+		p.unanswered.add(sharedWeight, s.caller)
 	case failed:
 		p.history.Failed(now)
 	case unpaid:

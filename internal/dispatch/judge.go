@@ -7,9 +7,6 @@ import (
 	"graphgateway/internal/indexer"
 )
 
-// refreshWait bounds the wait for discovery to confirm an indexer's excuse.
-const refreshWait = 5 * time.Second
-
 // judge takes in an attempt that has ended, and makes it the winner if it is
 // the first to be good enough.
 func (s *search) judge(a *attempt) {
@@ -54,7 +51,10 @@ func (s *search) judgeAnswer(a *attempt, now time.Time) {
 		block, believed = s.chain.Answered(a.candidate.id(), *told, now)
 		head := s.chain.Head()
 		if believed {
-			a.indexed, latest = &block, block.Number
+			// A client will send the number back as its minimum, which the others must meet.
+			if latest = block.Number; head.Corroborates(latest, now) {
+				a.indexed = &block
+			}
 			a.seen = sighting{latest, now, head.Distance(latest, now), head.Behind(block, now)}
 		} else {
 			// An indexer that lies about its block may be at any block.
@@ -69,7 +69,9 @@ func (s *search) judgeAnswer(a *attempt, now time.Time) {
 		a.failure = &indexer.Failure{Exclusion: graph.Exclusion{
 			Reason: graph.ReasonMissingBlock, Detail: missingBlock(s.wishes.MinBlock, latest),
 		}}
-		if a.indexed != nil {
+		if a.answer.Indexed == nil && s.searching() && !a.candidate.refreshed {
+			s.awaitRefresh(a, false) // only its status can tell that it has the block
+		} else if believed {
 			s.retryForBlock(a.candidate, latest, now)
 		}
 	case limit != nil && a.behind.Truncate(time.Second) > *limit:
@@ -102,75 +104,9 @@ func (s *search) judgeFailure(a *attempt, now time.Time) {
 	default:
 		if a.cancelled && a.reply == nil {
 			a.failure = &indexer.Failure{Exclusion: graph.Exclusion{Reason: graph.ReasonTimeout}}
+		} else if c := a.candidate; a.failure.Dropped && !c.abandoned && !s.pinned {
+			// A kept connection may have been closed just as it was reused.
+			c.abandoned, c.waiting = true, true
 		}
 	}
-}
-
-// excuse is what became of a refusal that blames our picture of the indexer.
-type excuse uint8
-
-const (
-	excuseUntested excuse = iota
-	excuseConfirmed
-	excuseRefuted
-)
-
-// refresh has discovery look at an indexer that says our picture of it is old.
-func (s *search) refresh(a *attempt) {
-	priced := a.failure.Reason == graph.ReasonPriceRefused
-	if priced && a.candidate.Price.Cmp(a.fee) > 0 {
-		// We knew that the budget was below its price for this query.
-		a.failure.QueryFault = true
-		return
-	}
-	if s.testExcuse(a) {
-		return
-	}
-	done := s.d.opts.Discovery.Refresh(a.candidate.id(), !priced)
-	a.awaitsRefresh = true
-	s.refreshing++
-	go func() {
-		timeout := time.NewTimer(refreshWait)
-		defer timeout.Stop()
-		select {
-		case <-done:
-			a.refreshDone = true
-		case <-timeout.C:
-		case <-s.d.aborted:
-		}
-		s.events <- a
-	}()
-}
-
-func (s *search) refreshed(a *attempt) {
-	a.awaitsRefresh = false
-	s.refreshing--
-	if !s.testExcuse(a) && a.refreshDone {
-		a.excuse = excuseRefuted
-	}
-	s.grade(false)
-}
-
-// testExcuse reports whether the newest snapshot bears the refusal out, and if
-// so lets the indexer be asked again on the new terms.
-func (s *search) testExcuse(a *attempt) bool {
-	c := a.candidate
-	var current candidate
-	if deployment := s.d.opts.Discovery.Snapshot().Deployment(s.ID); deployment != nil {
-		current.indexing = deployment.Indexing(c.id())
-	}
-	if current.indexing == nil || current.indexing.Excluded != nil {
-		a.excuse = excuseConfirmed
-		return true
-	}
-	s.price(&current)
-	if current.indexing.Allocation == a.indexing.Allocation && current.Price.Cmp(a.fee) <= 0 {
-		return false
-	}
-	a.excuse = excuseConfirmed
-	if !c.refreshed && !s.pinned {
-		c.indexing, c.refreshed, c.waiting = current.indexing, true, true
-		c.Price, c.doubts = current.Price, c.doubts&^doubtPrice|current.doubts
-	}
-	return true
 }

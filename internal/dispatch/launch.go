@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"slices"
 	"time"
 
 	"graphgateway/auth"
@@ -14,7 +15,11 @@ func (s *search) replenish(now time.Time) {
 		onTime, free, spare := s.census(now)
 		limit, least := s.width-onTime, s.bar
 		if onTime == 0 {
-			limit, least = s.d.roundSize(), noBar
+			limit = s.d.roundSize()
+		}
+		fresh := onTime == 0 && !s.anyMerelyLate(now)
+		if fresh {
+			least = noBar
 		}
 		if s.held != nil {
 			least.behind = min(least.behind, s.worthWaiting())
@@ -35,11 +40,17 @@ func (s *search) replenish(now time.Time) {
 		for _, a := range spare[:max(len(round)-free, 0)] {
 			s.abandon(a)
 		}
-		if onTime == 0 {
+		if fresh {
 			s.openRound(round)
 		}
 		s.launch(round, now)
 	}
+}
+
+// anyMerelyLate reports a hedged attempt that will probably still answer, and
+// so should not be raced by a staler or more doubtful one.
+func (s *search) anyMerelyLate(now time.Time) bool {
+	return slices.ContainsFunc(s.attempts, func(a *attempt) bool { return a.live() && !a.probe && now.Before(a.overdueAt) })
 }
 
 func (d *Dispatcher) roundSize() int {
@@ -113,16 +124,14 @@ func (s *search) admit(picks []*candidate, now time.Time) []*attempt {
 	round := make([]*attempt, 0, len(picks))
 	for _, c := range picks {
 		known := s.route.pair(c.id())
-		backingOff := known.history.BackingOff()
-		if (backingOff || known.unanswered.throttles(s.caller)) && !s.pinned && !c.asked && !known.history.LastResortDue(now) {
+		if !s.pinned && !c.asked && !known.mayBeAsked(s.caller, now) {
 			c.exclude(graph.ReasonBackingOff, "backing off after "+known.trouble.Error())
 			continue
 		}
 		a := &attempt{candidate: c, indexing: c.indexing, pair: known, probe: c == probe}
-		a.retrial = a.probe || backingOff
+		a.retrial = a.probe || known.history.BackingOff()
 		if s.pay(a, sharers) {
-			known.history.Asked(now)
-			known.askedAt = now
+			known.noteAsked(s.caller, s.pinned, now)
 			c.asked, c.waiting, c.excluded = true, false, nil
 			round = append(round, a)
 		}
@@ -168,7 +177,7 @@ func (s *search) launch(round []*attempt, now time.Time) {
 	patience := time.Duration(1 + s.abandoned/2)
 	for _, a := range round {
 		a.startedAt, a.deadline = now, now.Add(s.d.opts.IndexerTimeout)
-		a.overdueAt = now.Add(patience * a.candidate.overdue)
+		a.overdueAt = now.Add(min(patience*a.candidate.overdue, s.d.opts.IndexerTimeout/2))
 		if a.lateAt = a.overdueAt; s.d.opts.Hedged {
 			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.late))
 		}

@@ -17,6 +17,7 @@ import (
 type plan struct {
 	resolved
 	request *graphql.Request
+	caller  caller
 	wishes  Wishes
 	pinned  bool   // to one indexer
 	needed  uint64 // the highest block that an answer must have reached
@@ -83,6 +84,9 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 		return nil, BadQuery(fmt.Sprintf("bad query: requested block %d, before minimum `startBlock` of manifest %d",
 			blocks.MinExact, target.StartBlock))
 	}
+	if d.currentBudget().wei.IsZero() && !slices.ContainsFunc(target.Indexings, func(i *discovery.Indexing) bool { return i.Indexer.Own }) {
+		return nil, Overloaded("the gateway has not read the exchange rate yet")
+	}
 	return d.plan(target, request, q, now), nil
 }
 
@@ -105,6 +109,7 @@ func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, n
 	p := &plan{
 		resolved: target,
 		request:  request,
+		caller:   d.callerOf(q.Grant),
 		wishes:   q.Wishes,
 		pinned:   q.Target.Indexer != nil,
 		needed:   max(request.Blocks.MaxExact, request.Blocks.AtLeast, q.Wishes.MinBlock),
@@ -125,7 +130,7 @@ func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, n
 	route.mu.Lock()
 	route.usedAt = now
 	for i, indexing := range indexings {
-		p.candidates[i].recall(indexing, route.pairs[indexing.Indexer.ID], head, now)
+		p.candidates[i].recall(indexing, route.pairs[indexing.Indexer.ID], p.caller, head, now)
 	}
 	route.mu.Unlock()
 	for i := range p.candidates {
@@ -135,20 +140,19 @@ func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, n
 }
 
 // recall copies what the route knows. The caller holds its mutex; known may be nil.
-func (c *candidate) recall(indexing *discovery.Indexing, known *pair, head *chain.Head, now time.Time) {
-	history := &selection.History{}
-	if known != nil {
-		history = &known.history
+func (c *candidate) recall(indexing *discovery.Indexing, known *pair, who caller, head *chain.Head, now time.Time) {
+	if known == nil {
+		known = &pair{}
 	}
 	c.indexing, c.waiting = indexing, true
 	if c.StakeGRT = indexing.Indexer.Stake.GRT(); indexing.Indexer.Own {
 		c.StakeGRT = ownStake
 	}
 	c.progress = known.progress(indexing, head, now)
-	c.SuccessRate, c.Latency = history.Expect(now)
-	c.late, c.overdue = history.Patience()
-	c.probeDue = history.ProbeDue(now)
-	if history.BackingOff() {
+	c.SuccessRate, c.Latency = known.history.Expect(now)
+	c.late, c.overdue = known.history.Patience()
+	c.probeDue = known.probeDue(who, now)
+	if known.backingOff(who) {
 		c.doubts |= doubtBackingOff
 	}
 }

@@ -40,7 +40,7 @@ func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (r
 	if len(subgraph.Versions) == 0 {
 		return resolved{}, NotFound("no valid versions")
 	}
-	deployment := d.chooseVersion(snapshot, subgraph.Versions, now)
+	deployment := d.chooseVersion(snapshot, subgraph.Versions, d.callerOf(grant), now)
 	switch {
 	case deployment == nil:
 		return resolved{}, NotFound("no allocations")
@@ -69,14 +69,14 @@ func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.
 
 // chooseVersion returns the newest version on which some indexer is near the
 // head, else the newest that has an indexer at all, else nil.
-func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []graph.DeploymentID, now time.Time) *discovery.Deployment {
+func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []graph.DeploymentID, who caller, now time.Time) *discovery.Deployment {
 	var newest *discovery.Deployment
 	for _, id := range versions {
 		version := snapshot.Deployment(id)
 		if version == nil || len(version.Indexings) == 0 {
 			continue
 		}
-		if len(versions) == 1 || d.synced(version, now) {
+		if len(versions) == 1 || d.synced(version, who, now) {
 			return version
 		}
 		if newest == nil {
@@ -87,13 +87,17 @@ func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []grap
 }
 
 // synced goes by block numbers, so that a halted chain changes no version.
-func (d *Dispatcher) synced(deployment *discovery.Deployment, now time.Time) bool {
+func (d *Dispatcher) synced(deployment *discovery.Deployment, who caller, now time.Time) bool {
 	head, route := d.Head(deployment), d.routes.get(deployment.ID, now)
 	route.mu.Lock()
 	defer route.mu.Unlock()
 	for _, indexing := range deployment.Indexings {
-		if indexing.Excluded == nil && indexing.Health != discovery.Failed &&
-			route.pairs[indexing.Indexer.ID].progress(indexing, head, now).distance <= staleAfter {
+		known := route.pairs[indexing.Indexer.ID]
+		// A claim to be synced counts only while the indexer answers, or is due a probe.
+		if known != nil && known.backingOff(who) && !known.probeDue(who, now) {
+			continue
+		}
+		if indexing.Excluded == nil && indexing.Health != discovery.Failed && known.progress(indexing, head, now).distance <= staleAfter {
 			return true
 		}
 	}

@@ -84,7 +84,7 @@ func (p *plan) probe(picks []*candidate, spacing int, now time.Time) *candidate 
 		}
 		var askedAt time.Time
 		if known := p.route.pairs[c.id()]; known != nil {
-			if !known.history.ProbeDue(now) {
+			if !known.probeDue(p.caller, now) {
 				continue
 			}
 			askedAt = known.askedAt

@@ -48,18 +48,6 @@ type pair struct {
 	troubleSince time.Time
 }
 
-// unanswered is a run of requests for which the indexer or the query may be at
-// fault. A long run slows down only the callers that took part in it, so that
-// bad queries cannot put an indexer out of others' reach.
-type unanswered struct {
-	count   int
-	callers uint64 // a bit each
-}
-
-const longRun = 50
-
-func (u unanswered) throttles(caller uint64) bool { return u.count >= longRun && u.callers&caller != 0 }
-
 // sighting is an indexer's latest block, and how stale that was when seen.
 type sighting struct {
 	block    uint64

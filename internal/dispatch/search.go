@@ -3,7 +3,6 @@ package dispatch
 import (
 	"cmp"
 	"context"
-	"hash/maphash"
 	"log/slog"
 	"runtime/debug"
 	"sync/atomic"
@@ -25,7 +24,6 @@ type search struct {
 	d        *Dispatcher
 	query    *Query
 	bodyHash graph.Hash
-	caller   uint64 // one bit, which stands for the API key
 
 	events   chan *attempt // one when an attempt ends, one more after its refresh
 	timer    *time.Timer
@@ -50,7 +48,7 @@ type search struct {
 	took   time.Duration
 
 	aftermathBegun bool
-	holders        atomic.Int32 // of the replies' buffers: the client and the aftermath
+	holders        atomic.Int32 // of the winner's buffer: the client and the aftermath
 }
 
 func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
@@ -60,7 +58,6 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 		d:        d,
 		query:    q,
 		bodyHash: graph.Keccak256(p.request.Body),
-		caller:   1 << (maphash.Comparable(d.seed, [2]string{q.Grant.Key(), q.Grant.User()}) % 64),
 		events:   make(chan *attempt, selection.MaxPicks),
 		aborted:  d.aborted,
 		attempts: make([]*attempt, 0, selection.MaxPicks),

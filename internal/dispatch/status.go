@@ -244,7 +244,7 @@ func (m *Monitor) Pair(deployment *discovery.Deployment, indexing *discovery.Ind
 	p := Pair{Indexer: indexing.Indexer.ID, Deployment: deployment.ID, Allocation: indexing.Allocation}
 	m.inspect(deployment, []*discovery.Indexing{indexing}, time.Now(), func(s standing) {
 		var c candidate
-		c.recall(indexing, s.known, s.head, s.now)
+		c.recall(indexing, s.known, 0, s.head, s.now)
 		c.Behind = c.progress.behind
 		p.Prospects, p.Since = c.prospects(), m.since(s).UTC()
 		switch p.Status, p.Reason = s.status(); {

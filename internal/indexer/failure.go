@@ -26,6 +26,8 @@ type Failure struct {
 
 	Price graph.Wei // asked for in a price refusal
 
+	Dropped bool // the connection was lost before the reply was whole
+
 	// QueryFault marks a failure that the query itself may have caused: a syntax
 	// error, a limit, too large an answer. It rests on the indexer's word, so it
 	// is disproved when another indexer answers the same query.
@@ -66,6 +68,7 @@ func networkFailure(ctx context.Context, err error, connected bool) *Failure {
 		f = fail(graph.ReasonTimeout, "")
 	default:
 		f = fail(graph.ReasonBadResponse, "failed to read response")
+		f.Dropped = true
 	}
 	if operation := (*net.OpError)(nil); errors.As(err, &operation) {
 		err = operation.Err
