@@ -131,7 +131,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 			drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
 			_ = server.Shutdown(drain) // whoever is cut off asks again
 			cancel()
-			<-failed
+			if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+				return fmt.Errorf("aggregator: %w", err)
+			}
 			return nil
 		}
 	}
