@@ -4,7 +4,10 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
 	"net/url"
 	"strings"
 	"testing"
@@ -175,6 +178,26 @@ func TestStrangersCannotLockAnIndexerOut(t *testing.T) {
 		time.Sleep(time.Second)
 		want("from a new address, after it", r.put(later, "192.0.2.2"), http.StatusAccepted)
 	})
+}
+
+// The local indexers have no keys, so the network subgraph is made to name one that has.
+func TestIndexersOwnKeyIsTaken(t *testing.T) {
+	t.Parallel()
+	network := gatewaytest.Network(t, devnet.Options{Indexers: make([]devnet.IndexerSpec, 1), NoKafka: true})
+	key, trusted := must(graph.ParseSigningKey(strings.Repeat("11", 32))), network.TrustedIndexers()[0]
+	proxy := &httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) { r.Out.URL = must(url.Parse(trusted.URL())) }}
+	renamed := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		reply := httptest.NewRecorder()
+		proxy.ServeHTTP(reply, r)
+		_, _ = io.WriteString(w, strings.ReplaceAll(reply.Body.String(), network.Indexers()[0].ID().String(), key.Address().String()))
+	}))
+	t.Cleanup(renamed.Close)
+	g := gatewaytest.Launch(t, network, false, func(s gatewaytest.Settings) {
+		s["trusted_indexers"] = []gatewaytest.Settings{{"url": renamed.URL, "auth": trusted.Token()}}
+	})
+	g.AwaitReady(t)
+	audience := announce.Audience{ChainID: devnet.ChainID, Payer: network.Contracts().Payer}
+	rig{Gateway: g, t: t}.send(must(announce.Sign(key, audience, graph.IndexerID(key.Address()), time.Now())), "")
 }
 
 // A wallet signs the text that the manual gives, and knows nothing of this package.

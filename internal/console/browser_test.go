@@ -15,13 +15,17 @@ import (
 	"graphgateway/internal/gatewaytest"
 )
 
-const markup = "<img src=x onerror=alert(1)>"
+// They differ, since a probe's error never quotes the URL.
+const (
+	markup      = "<img src=x onerror=alert(1)>"
+	errorMarkup = "<img src=y onerror=alert(2)>"
+)
 
 // withMarkupIndexer has the network subgraph give an indexer a URL with markup in
 // it, where a server answers every probe with more.
 func withMarkupIndexer(t *testing.T, network *devnet.Network, name string) func(gatewaytest.Settings) {
 	indexer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		http.Error(w, "error text "+markup, http.StatusInternalServerError)
+		http.Error(w, errorMarkup, http.StatusInternalServerError)
 	}))
 	t.Cleanup(indexer.Close)
 	trusted := network.TrustedIndexers()[0]
@@ -72,7 +76,7 @@ func TestConsoleInChromium(t *testing.T) {
 	visit("subgraphs", network.Subgraph().String()[:8], "2 of 3")
 	visit("subgraphs/"+network.Subgraph().String(), "Versions", network.Deployment().String()[:8])
 	visit("deployments/"+network.Deployment().String(), "Freshness", "honest", markup)
-	visit("indexers/"+network.Indexer("hostile").ID().String(), "/"+markup+"/", "error text "+markup)
+	visit("indexers/"+network.Indexer("hostile").ID().String(), "/"+markup+"/", errorMarkup)
 	visit("indexers", "Usable deployments", "honest", markup)
 	c.enter("[type=search]", "onerror")
 	c.await("document.querySelectorAll('tbody tr').length === 1")

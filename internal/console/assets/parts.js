@@ -30,7 +30,7 @@ export function indexerLink(id, name, url) {
 
 // status shows a status with whichever of its reason, detail and start are known.
 export function status({ status: name, reason, detail, since }) {
-  const why = [since && `for ${format.age(since)}`, reason && format.words(reason)].filter(Boolean).join(' · ');
+  const why = [since && `for ${format.age(since)}`, reason && reason !== name && format.words(reason)].filter(Boolean).join(' · ');
   return h('.stack', pill(name), why && h('span.sub', { title: since && `since ${new Date(since).toLocaleString()}` }, why),
     detail && h('span.sub.detail', detail));
 }
