@@ -43,6 +43,7 @@ func newNetwork(monitor *dispatch.Monitor, snapshot func() *discovery.Snapshot, 
 type call struct {
 	monitor  *dispatch.Monitor
 	snapshot *discovery.Snapshot
+	now      time.Time
 	public   bool
 	id       string
 	selector selector
@@ -60,7 +61,7 @@ func route[V any](n *network, path string, answer func(*call) (V, *problem)) {
 				failure = &problem{http.StatusServiceUnavailable, "the gateway has not read the network yet"}
 				return
 			}
-			c.search = newSearch(c.selector.search)
+			c.now, c.search = time.Now(), newSearch(c.selector.search)
 			view, failure = answer(c)
 		}
 		if !c.public {
@@ -92,15 +93,18 @@ func (a *allowance) spend(work func()) bool {
 		return false
 	}
 	work()
-	a.milliseconds.ReserveN(time.Now(), min(int(time.Since(started).Milliseconds()), publicBurstMs))
+	for owed := int(time.Since(started).Milliseconds()); owed > 0; owed -= publicBurstMs {
+		a.milliseconds.ReserveN(started, min(owed, publicBurstMs)) // it refuses more at once
+	}
 	return true
 }
 
 func (c *call) indexers() (page[indexerView], *problem) {
+	tallies := c.indexerTallies()
 	return listing[*discovery.Indexer, indexerView]{
 		matches: func(i *discovery.Indexer) bool { return c.search.indexer(c.identify(i)) },
-		status:  func(i *discovery.Indexer) dispatch.Status { return indexerStatus(i, c.indexerTally(i)) },
-		view:    c.indexerView,
+		status:  func(i *discovery.Indexer) dispatch.Status { return indexerStatus(i, *tallies[i.ID]) },
+		view:    func(i *discovery.Indexer) indexerView { return c.indexerView(i, *tallies[i.ID]) },
 	}.page(c.snapshot.Indexers(), c.selector), nil
 }
 
@@ -149,7 +153,7 @@ func (c *call) indexer() (*indexerDetail, *problem) {
 		}
 	}
 	matches := func(p pair) bool { return c.search.deployment(p.deployment) }
-	return &indexerDetail{c.indexerView(indexer), c.pairListing(matches).page(pairs, c.selector)}, nil
+	return &indexerDetail{c.indexerView(indexer, c.indexerTally(indexer)), c.pairListing(matches).page(pairs, c.selector)}, nil
 }
 
 type deploymentDetail struct {
@@ -213,9 +217,8 @@ type statsView struct {
 func (c *call) stats() (statsView, *problem) {
 	block := c.snapshot.NetworkBlock()
 	stats := statsView{Block: block.Number, BlockTime: block.Time.UTC()}
-	for indexer := range c.snapshot.Indexers() {
-		pairs := c.indexerTally(indexer)
-		stats.Indexers[indexerStatus(indexer, pairs).Rank()]++
+	for id, pairs := range c.indexerTallies() {
+		stats.Indexers[indexerStatus(c.snapshot.Indexer(id), *pairs).Rank()]++
 		for rank, count := range pairs {
 			stats.Pairs[rank] += count
 		}

@@ -19,8 +19,8 @@ const (
 	reasonNoVersions    graph.Reason = "no_valid_versions"
 )
 
-// tally is spelled as an object, with the total and every status.
-type tally dispatch.Tally
+// tally counts by the Rank of a status. It is spelled as an object, with the total.
+type tally [7]int
 
 func (t tally) MarshalJSON() ([]byte, error) {
 	out, total := []byte("{"), 0
@@ -41,7 +41,7 @@ func (t tally) best() dispatch.Status {
 }
 
 func (c *call) count(into *tally, deployment *discovery.Deployment, indexings ...*discovery.Indexing) {
-	c.monitor.Count((*dispatch.Tally)(into), deployment, indexings...)
+	c.monitor.Survey(deployment, indexings, c.now, func(_ *discovery.Indexing, status dispatch.Status) { into[status.Rank()]++ })
 }
 
 // identity is how an indexer is named to this caller.
@@ -88,6 +88,20 @@ func (c *call) indexerTally(indexer *discovery.Indexer) (pairs tally) {
 	return pairs
 }
 
+// indexerTallies is indexerTally for all. One pass spares a search for every pair.
+func (c *call) indexerTallies() map[graph.IndexerID]*tally {
+	tallies := map[graph.IndexerID]*tally{}
+	for indexer := range c.snapshot.Indexers() {
+		tallies[indexer.ID] = new(tally)
+	}
+	for deployment := range c.snapshot.Deployments() {
+		c.monitor.Survey(deployment, deployment.Indexings, c.now, func(indexing *discovery.Indexing, status dispatch.Status) {
+			tallies[indexing.Indexer.ID][status.Rank()]++
+		})
+	}
+	return tallies
+}
+
 func indexerStatus(indexer *discovery.Indexer, pairs tally) dispatch.Status {
 	if indexer.Excluded != nil {
 		return dispatch.ExcludedStatus(indexer.Excluded.Reason)
@@ -95,9 +109,9 @@ func indexerStatus(indexer *discovery.Indexer, pairs tally) dispatch.Status {
 	return pairs.best()
 }
 
-func (c *call) indexerView(indexer *discovery.Indexer) indexerView {
+func (c *call) indexerView(indexer *discovery.Indexer, pairs tally) indexerView {
 	view := indexerView{
-		identity: c.identify(indexer), Pairs: c.indexerTally(indexer), StakeGRT: indexer.Stake.GRT(), ProbedAt: indexer.ProbedAt.UTC(),
+		identity: c.identify(indexer), Pairs: pairs, StakeGRT: indexer.Stake.GRT(), ProbedAt: indexer.ProbedAt.UTC(),
 		Version: text.Clip(indexer.Version, maxShown), GraphNodeVersion: text.Clip(indexer.GraphNodeVersion, maxShown),
 	}
 	view.Status = indexerStatus(indexer, view.Pairs)

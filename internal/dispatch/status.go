@@ -257,17 +257,12 @@ func (m *Monitor) Pair(deployment *discovery.Deployment, indexing *discovery.Ind
 	return p
 }
 
-// Tally counts pairs, deployments or the like by the Rank of their status.
-type Tally [7]int
-
-// Count adds some of a deployment's indexings to a tally.
-func (m *Monitor) Count(tally *Tally, deployment *discovery.Deployment, indexings ...*discovery.Indexing) {
-	if len(indexings) == 0 {
-		return
-	}
-	m.inspect(deployment, indexings, time.Now(), func(s standing) {
+// Survey tells note the status of each of a deployment's indexings, at a small part
+// of Pair's cost. note must not call the Monitor.
+func (m *Monitor) Survey(deployment *discovery.Deployment, indexings []*discovery.Indexing, now time.Time, note func(*discovery.Indexing, Status)) {
+	m.inspect(deployment, indexings, now, func(s standing) {
 		status, _ := s.status()
-		tally[status.Rank()]++
+		note(s.indexing, status)
 	})
 }
 

@@ -12,13 +12,15 @@ export const put = (path, body) => request(path, { method: 'PUT', body: JSON.str
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 // poll shows path() now and then every few seconds while the tab is visible, until
-// signal aborts. It returns a function that polls at once.
+// signal aborts. A slow answer, as about a huge network, is asked for less often.
+// It returns a function that polls at once.
 export function poll({ path, seconds, signal, show, fail }) {
   let timer;
   let turn = 0;
   async function load() {
     const mine = ++turn;
     const current = () => mine === turn && !signal?.aborted;
+    const started = performance.now();
     clearTimeout(timer);
     try {
       const body = await request(path(), { signal });
@@ -26,10 +28,10 @@ export function poll({ path, seconds, signal, show, fail }) {
     } catch (error) {
       if (current()) fail?.(error);
     }
-    if (current()) wait();
+    if (current()) wait(Math.max(seconds * 1000, Math.min(20 * (performance.now() - started), 30_000)));
   }
-  function wait() {
-    timer = setTimeout(() => (document.hidden ? wait() : load()), seconds * 1000);
+  function wait(ms) {
+    timer = setTimeout(() => (document.hidden ? wait(1000) : load()), ms);
   }
   signal?.addEventListener('abort', () => clearTimeout(timer));
   load();

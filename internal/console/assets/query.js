@@ -7,6 +7,7 @@ import * as format from './format.js';
 import { card, empty, facts, field, heading, indexerLink, link, notice, pill, scoreColumns, table } from './parts.js';
 
 const maxShownAnswer = 200_000;
+const maxShownError = 400;
 const traceWaitMs = 90_000;
 
 let draft;
@@ -76,6 +77,7 @@ function answerCard({ response, text, body, tookMs }) {
       ['Block', block && h('.stack', format.count(block), h('span.sub', `${format.duration(header('graph-seconds-behind'))} behind`))],
       ['Attestation', indexer && (header('graph-attestation') ? 'verified' : 'none: own indexer')],
     ]),
+    body?.errors?.[0]?.message && notice(String(body.errors[0].message).slice(0, maxShownError)),
     h('pre', { tabindex: 0 }, body === undefined ? shown : indent(shown), shown !== text && '\n… the rest is not shown'));
 }
 
