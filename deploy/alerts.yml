@@ -91,3 +91,28 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A query hit a bug in the gateway. The log has the stack.
+      - alert: GatewaySettlementsLost
+        expr: increase(gw_x402_requests_total{result="settlement_unknown"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: An x402 payer may have been charged without an answer. The log has the payer and nonce.
+  - name: gateway-payments
+    rules:
+      - alert: AggregatorRefusing
+        expr: increase(aggregation_failure_count[30m]) > 0 and increase(aggregation_success_count[30m]) == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Every request for a RAV is refused, so indexers will stop taking receipts.
+      - alert: EscrowTopUpsPaused
+        expr: gw_escrow_paused == 1
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "Escrow is not being topped up: {{ $labels.reason }}. The escrow manager's log has the remedy."
+      - alert: EscrowWarnings
+        expr: gw_escrow_warnings > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The escrow manager has a warning in its log, such as a revoked signer.

@@ -274,11 +274,7 @@ func (m *Monitor) Serving(snapshot *discovery.Snapshot, subgraph *discovery.Subg
 		if version == nil || len(version.Indexings) == 0 {
 			continue
 		}
-		synced := false
-		m.inspect(version, version.Indexings, time.Now(), func(s standing) {
-			synced = synced || s.indexing.Excluded == nil && s.indexing.Health != discovery.Failed && s.progress.distance <= staleAfter
-		})
-		if synced {
+		if len(subgraph.Versions) == 1 || m.looksSynced(version, time.Now()) {
 			return version
 		}
 		if newest == nil {
@@ -286,6 +282,17 @@ func (m *Monitor) Serving(snapshot *discovery.Snapshot, subgraph *discovery.Subg
 		}
 	}
 	return newest
+}
+
+// looksSynced is synced, which without a route has only the probes to go by.
+func (m *Monitor) looksSynced(version *discovery.Deployment, now time.Time) (synced bool) {
+	if m.routes.find(version.ID) != nil {
+		return m.synced(version, 0, now)
+	}
+	m.inspect(version, version.Indexings, now, func(s standing) {
+		synced = synced || s.indexing.Excluded == nil && s.indexing.Health != discovery.Failed && s.progress.distance <= staleAfter
+	})
+	return synced
 }
 
 // Head returns the head of a deployment's chain.
