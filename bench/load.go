@@ -90,6 +90,7 @@ type result struct {
 	failed, stale          float64 // queries
 	requests, fees         float64 // a query: receipts that indexers saw, and their µGRT
 	peakMB, startupSeconds float64
+	anonymousMB            float64 // without the binary's own pages; the most of any second
 }
 
 func (r *running) measure(ctx context.Context, client *http.Client, network *devnet.Network, w workload) result {
@@ -100,11 +101,12 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	random, room := rand.New(rand.NewPCG(1, uint64(len(replies)))), make(chan struct{}, maxOutstanding)
 	receiptsBefore, feesBefore := network.Totals()
 	cpu, began := []time.Duration{r.cpuTime()}, time.Now()
+	var anonymous float64
 	var clients sync.WaitGroup
 	for i := 0; i < len(replies) && ctx.Err() == nil; i++ {
 		time.Sleep(time.Until(began.Add(time.Duration(i) * time.Second / time.Duration(w.rate))))
 		if i > 0 && i%w.rate == 0 {
-			cpu = append(cpu, r.cpuTime())
+			cpu, anonymous = append(cpu, r.cpuTime()), max(anonymous, r.megabytes("RssAnon"))
 		}
 		subgraph := w.subgraphs[random.IntN(len(w.subgraphs))]
 		select {
@@ -124,7 +126,8 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 
 	out, count := summarize(replies), float64(len(replies))
 	out.requests, out.fees = float64(receipts-receiptsBefore)/count, fees.Sub(feesBefore).GRT()*1e6/count
-	out.peakMB, out.startupSeconds = r.peakMB(), r.startup.Seconds()
+	out.peakMB, out.startupSeconds = r.megabytes("VmHWM"), r.startup.Seconds()
+	out.anonymousMB = max(anonymous, r.megabytes("RssAnon"))
 	out.cpu = float64((cpu[len(cpu)-1] - cpu[0]).Microseconds()) / count
 	var seconds []float64
 	for i := range cpu[1:] {

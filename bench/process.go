@@ -173,9 +173,10 @@ func (r *running) cpuTime() time.Duration {
 	return time.Duration(user+system) * clockTick
 }
 
-func (r *running) peakMB() float64 {
+// megabytes reads a field of the process's status.
+func (r *running) megabytes(field string) float64 {
 	var kilobytes float64
-	_, _ = fmt.Sscan(r.proc("status", "VmHWM:"), &kilobytes) // zero for an indexer
+	_, _ = fmt.Sscan(r.proc("status", field+":"), &kilobytes) // zero for an indexer
 	return kilobytes / 1024
 }
 

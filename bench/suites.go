@@ -90,6 +90,7 @@ func (b *bench) topologies(ctx context.Context) error {
 			memory, growth, level = []goal{{"1×", 10}}, []goal{{"1×", 10}}, []goal{{"1×", 1.1}}
 		}
 		b.table.compare("Peak memory, MB"+label, all, func(r result) float64 { return r.peakMB }, memory...)
+		b.table.compare("Of that, not mapped from files"+label, all, func(r result) float64 { return r.anonymousMB }, goal{against: "peer"})
 		b.table.compare("Start to first answer, s"+label, all, func(r result) float64 { return r.startupSeconds }, growth...)
 		b.table.compare("CPU per query in the median second, µs"+label, all, func(r result) float64 { return r.quietCPU }, level...)
 		b.table.compare("CPU per query with refreshes, µs"+label, all, cpuOf, level...)

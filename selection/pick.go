@@ -2,6 +2,7 @@ package selection
 
 import (
 	"slices"
+	"time"
 
 	"graphgateway/graph"
 )
@@ -26,10 +27,11 @@ func (t Terms) Fee(price graph.Wei, n int) graph.Wei {
 }
 
 type option struct {
-	*Candidate
-	factors Factors
-	price   graph.Wei // capped at the budget
-	cost    float64   // the fee to expect, as a share of the budget
+	successRate float64
+	latency     time.Duration
+	factors     Factors
+	price       graph.Wei // capped at the budget
+	cost        float64   // the fee to expect, as a share of the budget
 }
 
 // Pick returns the indexes of up to limit candidates, the best value first. It
@@ -41,10 +43,10 @@ func Pick(candidates []Candidate, terms Terms, limit int) []int {
 		c := &candidates[i]
 		// A price below the share of the floor saves nothing, so it earns nothing.
 		cost := terms.Fee(c.Price, MaxPicks).GRT() / max(terms.Budget.GRT(), 1e-18)
-		options = append(options, option{c, c.Factors(), c.Price.Min(terms.Budget), max(cost, 0.01)})
+		options = append(options, option{c.SuccessRate, c.Latency, c.Factors(), c.Price.Min(terms.Budget), max(cost, 0.01)})
 	}
 	picks := make([]int, 0, MaxPicks)
-	set := make([]*option, 0, MaxPicks)
+	set := make([]option, 0, MaxPicks)
 	score, left := 0.0, terms.Budget
 	for len(picks) < min(limit, MaxPicks) {
 		best, bestValue, bestScore := -1, 0.0, 0.0
@@ -53,7 +55,7 @@ func Pick(candidates []Candidate, terms Terms, limit int) []int {
 			if o.price.Cmp(left) > 0 || slices.Contains(picks, i) {
 				continue
 			}
-			with := setScore(append(set, o))
+			with := setScore(append(set, *o))
 			if value := (with - score) / o.cost; value > bestValue {
 				best, bestValue, bestScore = i, value, with
 			}
@@ -61,7 +63,7 @@ func Pick(candidates []Candidate, terms Terms, limit int) []int {
 		if best < 0 {
 			break
 		}
-		picks, set = append(picks, best), append(set, &options[best])
+		picks, set = append(picks, best), append(set, options[best])
 		score, left = bestScore, left.Sub(options[best].price)
 	}
 	return picks
@@ -69,21 +71,21 @@ func Pick(candidates []Candidate, terms Terms, limit int) []int {
 
 // setScore scores indexers that race: any may answer, the fastest probably
 // will, and the answer may come from the stalest or least staked of them.
-func setScore(set []*option) float64 {
+func setScore(set []option) float64 {
 	if len(set) == 1 {
 		return set[0].factors.Score()
 	}
 	factors := Factors{Freshness: 1, Stake: 1}
 	var success, speed float64
 	for i, o := range set {
-		wins := o.SuccessRate
+		wins := o.successRate
 		for j, other := range set {
-			if other.Latency < o.Latency || other.Latency == o.Latency && j < i {
-				wins *= 1 - other.SuccessRate
+			if other.latency < o.latency || other.latency == o.latency && j < i {
+				wins *= 1 - other.successRate
 			}
 		}
 		success += wins
-		speed += wins / max(milliseconds(o.Latency), 1)
+		speed += wins / max(milliseconds(o.latency), 1)
 		factors.Freshness = min(factors.Freshness, o.factors.Freshness)
 		factors.Stake = min(factors.Stake, o.factors.Stake)
 	}

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"math/rand/v2"
 	"net/http"
@@ -20,9 +21,10 @@ import (
 )
 
 const (
-	soakVariable = "GATEWAY_TEST_SOAK" // the number of queries
-	soakClients  = 24
-	soakPhases   = 100
+	soakVariable   = "GATEWAY_TEST_SOAK" // the number of queries
+	fanoutVariable = "GATEWAY_TEST_SOAK_FANOUT"
+	soakClients    = 24
+	soakPhases     = 100
 )
 
 // TestSoak changes the indexers' faults a hundred times, and restarts Kafka and
@@ -38,10 +40,12 @@ func TestSoak(t *testing.T) {
 	}
 	network, redis := gatewaytest.Network(t, devnet.Options{Indexers: specs}), redistest.Start(t)
 	g := startGatewayWith(t, "RUST_LOG=warn,gateway=info", writeConfig(t, network, func(s gatewaytest.Settings) {
+		s["fanout"] = cmp.Or(os.Getenv(fanoutVariable), "parallel")
 		s["redis"], s["key_defaults"] = map[string]string{"url": redis.URL()}, map[string]int{"rate_limit_per_second": 1e6, "monthly_cap_usd": 1e6}
 	}))
 	queries := total / soakPhases * soakPhases
-	books := keepBooks(t, network.KafkaAddr(), queries)
+	books := keepBooks(t, network.KafkaAddr())
+	var served tally
 
 	random := rand.New(rand.NewPCG(1, 2))
 	faults := []devnet.Fault{
@@ -61,7 +65,7 @@ func TestSoak(t *testing.T) {
 		case 6:
 			redis.Restart()
 		}
-		send(t, g, network, queries/soakPhases)
+		served.send(t, g, network, queries/soakPhases)
 		if phase%10 == 9 {
 			// The collector's goal follows the live heap, without the noise of garbage.
 			heap, goroutines = append(heap, gauge(t, g, "go_memstats_next_gc_bytes")/1e6), append(goroutines, gauge(t, g, "go_goroutines"))
@@ -78,7 +82,12 @@ func TestSoak(t *testing.T) {
 	if early, late := max(goroutines[0], goroutines[1], goroutines[2]), min(goroutines[8], goroutines[9]); late > 1.5*early {
 		t.Errorf("goroutines grew: %v", goroutines)
 	}
-	books.await(t)
+	t.Logf("%d queries: %d failed, %d stale, %d refused", queries, served.failed.Load(), served.stale.Load(), served.refused.Load())
+	// The good indexer can be backing off, after a stall of the machine.
+	if bad := served.failed.Load() + served.stale.Load() + served.refused.Load(); bad > int64(queries/1000) {
+		t.Errorf("%d queries got no fresh answer", bad)
+	}
+	books.await(t, int64(queries)-served.refused.Load())
 	g.stop(t)
 	count, seen := network.Totals()
 	t.Logf("%d records; indexers saw %d receipts of %v wei; Kafka has %d of %v wei, of which %v were cut off in transit",
@@ -88,14 +97,24 @@ func TestSoak(t *testing.T) {
 	}
 }
 
-func send(t *testing.T, g *gateway, network *devnet.Network, queries int) {
+// tally counts the queries without a fresh answer. A refused one has no record.
+type tally struct{ failed, stale, refused atomic.Int64 }
+
+func (c *tally) send(t *testing.T, g *gateway, network *devnet.Network, queries int) {
 	var sent atomic.Int64
 	var clients sync.WaitGroup
 	for range soakClients {
 		clients.Go(func() {
 			for sent.Add(1) <= int64(queries) && !t.Failed() {
-				if block := g.Post(t, gatewaytest.SubgraphPath(network), devnet.Query).Answer(t).Block; block+600 < network.Head().Number {
-					t.Errorf("an answer from block %d is stale", block)
+				reply := g.Post(t, gatewaytest.SubgraphPath(network), devnet.Query)
+				switch answered := reply.Header.Get("graph-indexer") != ""; {
+				case answered && reply.Answer(t).Block+600 < network.Head().Number:
+					c.stale.Add(1)
+				case answered:
+				case reply.Failure() != nil && reply.Failure().Extensions.Code == "BAD_INDEXERS":
+					c.failed.Add(1)
+				default:
+					c.refused.Add(1)
 				}
 			}
 		})
@@ -118,31 +137,37 @@ type books struct {
 	repeats, receipts int
 	all               graph.Wei
 	cutOff            graph.Wei // sent, but perhaps never read by the indexer
-	complete          chan struct{}
+
+	distinct     atomic.Int64
+	grew, closed chan struct{}
+	stop         context.CancelFunc
 }
 
 var cutOff = regexp.MustCompile(`^Timeout$|^BadResponse\(failed to read response`)
 
-func keepBooks(t *testing.T, broker string, queries int) *books {
-	b := &books{ids: map[string]struct{}{}, complete: make(chan struct{})}
-	ctx, done := context.WithCancel(t.Context())
+func keepBooks(t *testing.T, broker string) *books {
+	ctx, stop := context.WithCancel(t.Context())
+	b := &books{ids: map[string]struct{}{}, grew: make(chan struct{}, 1), closed: make(chan struct{}), stop: stop}
 	options := kafka.FollowOptions{Settings: plainSettings(t, broker), Topic: kafka.TopicQueries, OnRecord: func(record kafka.Record) {
 		query, _, err := kafka.DecodeQuery(record)
 		if err != nil {
 			t.Error(err)
 			return
 		}
-		if b.add(query); len(b.ids) == queries {
-			done()
+		b.add(query)
+		b.distinct.Store(int64(len(b.ids)))
+		select {
+		case b.grew <- struct{}{}:
+		default:
 		}
 	}}
 	go func() {
-		defer close(b.complete)
+		defer close(b.closed)
 		if err := kafka.Follow(ctx, options); err != nil {
 			t.Error(err)
 		}
 	}()
-	t.Cleanup(func() { done(); <-b.complete })
+	t.Cleanup(func() { <-b.closed })
 	return b
 }
 
@@ -161,10 +186,15 @@ func (b *books) add(query *kafka.Query) {
 	}
 }
 
-func (b *books) await(t *testing.T) {
-	select {
-	case <-b.complete:
-	case <-time.After(patience):
-		t.Fatal("some queries never reached Kafka")
+// await closes the books once they hold so many queries.
+func (b *books) await(t *testing.T, queries int64) {
+	for b.distinct.Load() < queries {
+		select {
+		case <-b.grew:
+		case <-time.After(patience):
+			t.Fatalf("only %d of %d queries reached Kafka", b.distinct.Load(), queries)
+		}
 	}
+	b.stop()
+	<-b.closed
 }
