@@ -65,6 +65,10 @@ var refusalRemedies = []struct{ fragment, remedy string }{
 	{"denylisted", "it has stopped trusting the payer: it must list our aggregator's URL for the payer and reach it, and escrow must cover what it is owed"},
 	{"outside of current system time", "our clock and its clock differ by over a minute"},
 	{"higher than the limit", "the fee is above the most that it takes for one receipt: lower query_fees_target"},
+	{"Closing RAV already redeemed", "it has collected its last payment for the allocation that the network subgraph lists: " +
+		"if this lasts, trusted_indexers are behind or the indexer must reallocate"},
+	{"Invalid service_provider", "its registered URL leads to another indexer's service, which is the indexer's to mend"},
+	{"Failed to process query", "it took the receipt, but its graph-node is down or too slow, which is the indexer's to mend"},
 	{"Invalid payer", "receipts.payer is not the account that authorized receipts.signer"},
 	{"Invalid data_service", "subgraph_service is not this network's SubgraphService contract"},
 }

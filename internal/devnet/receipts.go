@@ -125,7 +125,7 @@ func (i *Indexer) checkSigner(receipt *SeenReceipt, s *state) *refusal {
 func (i *Indexer) checkAllocation(receipt *tap.Receipt) (*allocation, *refusal) {
 	id, ok := receipt.Collection.Allocation()
 	if !ok {
-		return nil, failedCheck("Invalid collection_id: first 12 bytes must be zero")
+		return nil, failedCheck("Invalid collection_id: first 12 bytes must be zero, got non-zero prefix")
 	}
 	var grace time.Duration
 	if i.spec.GracePeriods {
@@ -135,7 +135,7 @@ func (i *Indexer) checkAllocation(receipt *tap.Receipt) (*allocation, *refusal) 
 	case a == nil:
 		return nil, failedCheck("Receipt allocation ID `%s` is not eligible for this indexer", id)
 	case redeemed:
-		return nil, failedCheck("Closing RAV already redeemed for collection %s", graph.Hash(receipt.Collection))
+		return nil, failedCheck("Closing RAV already redeemed for collection %s of payer %s", id, i.network.contracts.Payer)
 	default:
 		return a, nil
 	}
@@ -156,11 +156,11 @@ func (i *Indexer) checkTerms(receipt *tap.Receipt, request gql.Request, s *state
 	case receipt.Value.Cmp(minimum) < 0:
 		return failedCheck("Query receipt does not have the minimum value. Expected value: %s. Received value: %s.", minimum, receipt.Value)
 	case receipt.ServiceProvider != i.id:
-		return failedCheck("Invalid service_provider: %s is not %s", receipt.ServiceProvider, i.id)
+		return failedCheck("Invalid service_provider: receipt is not addressed to this indexer")
 	case receipt.Payer != contracts.Payer:
-		return failedCheck("Invalid payer: receipt claims payer %s but the signer's is %s", receipt.Payer, contracts.Payer)
+		return failedCheck("Invalid payer: receipt claims payer %s but signer is authorized for %s", receipt.Payer, contracts.Payer)
 	case receipt.DataService != contracts.SubgraphService:
-		return failedCheck("Invalid data_service: %s is not allowed", receipt.DataService)
+		return failedCheck("Invalid data_service: %x is not allowed for this indexer", receipt.DataService[:])
 	case s.fault == FaultNoStorage:
 		return &refusal{http.StatusInternalServerError, "Issues with provided receipt: Error from adapter."}
 	default:

@@ -24,7 +24,7 @@ func TestReceiptChecks(t *testing.T) {
 		{FaultNone, value(1e15 - 1), ok, "attestation"},
 		{FaultNone, shift(time.Minute - 1), ok, "attestation"},
 		{FaultNoEscrow, value(price), http.StatusPaymentRequired, "No sender found for signer"},
-		{FaultNone, func(r *tap.Receipt) { r.Collection[0] = 1 }, bad, "first 12 bytes must be zero"},
+		{FaultNone, func(r *tap.Receipt) { r.Collection[0] = 1 }, bad, "first 12 bytes must be zero, got non-zero prefix"},
 		{FaultNone, func(r *tap.Receipt) { r.Collection[31]++ }, bad, "is not eligible for this indexer"},
 		{FaultNoBalance, value(price), bad, "does not have a sufficient balance"},
 		{FaultNone, shift(time.Minute), bad, "is outside of current system time"},
@@ -32,7 +32,7 @@ func TestReceiptChecks(t *testing.T) {
 		{FaultDenied, value(0), bad, "Received a receipt from a denylisted sender:"},
 		{FaultNone, value(1e15), bad, "is higher than the limit set by the user"},
 		{FaultNone, value(price - 1), bad, "minimum value. Expected value: 40000000000000. Received value: 39999999999999."},
-		{FaultNone, func(r *tap.Receipt) { r.ServiceProvider[0]++ }, bad, "Invalid service_provider:"},
+		{FaultNone, func(r *tap.Receipt) { r.ServiceProvider[0]++ }, bad, "Invalid service_provider: receipt is not addressed to this indexer"},
 		{FaultNone, func(r *tap.Receipt) { r.Payer[0]++ }, bad, "Invalid payer: receipt claims payer"},
 		{FaultNone, func(r *tap.Receipt) { r.DataService[0]++ }, bad, "performing check: Invalid data_service:"},
 		{FaultNoStorage, value(price), http.StatusInternalServerError, "Error from adapter."},
@@ -103,8 +103,9 @@ func TestChangesAreEnforcedAtOnceUnlessThereIsGrace(t *testing.T) {
 		time.Sleep(time.Hour)
 		wantReply(t, onOld(lenient), http.StatusBadRequest, "is not eligible")
 		wantReply(t, h.ask(lenient, "{swaps{id}}"), http.StatusBadRequest, "minimum value")
-		strict.MarkRedeemed(strict.Allocation(h.Deployment()))
-		wantReply(t, h.ask(strict, Query), http.StatusBadRequest, "Closing RAV already redeemed for collection")
+		redeemed := strict.Allocation(h.Deployment())
+		strict.MarkRedeemed(redeemed)
+		wantReply(t, h.ask(strict, Query), http.StatusBadRequest, "Closing RAV already redeemed for collection "+redeemed.String()+" of payer")
 	})
 }
 
