@@ -34,7 +34,7 @@ func TestRateLimitAllowsASecondsBurstAndSaysWhenToRetry(t *testing.T) {
 			}
 			time.Sleep(refusal.RetryAfter - 1)
 			early := admitted(g, visitor, 1)
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			if due := admitted(g, visitor, 2); early != 0 || due != 1 {
 				t.Errorf("rate %g: %d admitted before Retry-After and %d at it", rate, early, due)
 			}

@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"graphgateway/internal/redact"
 	"graphgateway/internal/text"
 )
 
@@ -102,23 +103,7 @@ func (p peer) read(ctx context.Context, query string, limit int64, buffer *bytes
 // describe turns an error into a short text that holds none of the peer's
 // secrets, which a URL may carry anywhere but in its host.
 func (p peer) describe(err error) string {
-	message := err.Error()
-	if wrapper, ok := errors.AsType[*url.Error](err); ok {
-		message = strings.Replace(message, wrapper.Error(), wrapper.Err.Error(), 1)
-	}
-	password, _ := p.url.User.Password()
-	for _, secret := range []string{p.token, password, p.url.RawQuery} {
-		if secret != "" {
-			message = strings.ReplaceAll(message, secret, "…")
-		}
-	}
-	const shortestKey = 16
-	for segment := range strings.SplitSeq(p.url.Path, "/") {
-		if len(segment) >= shortestKey {
-			message = strings.ReplaceAll(message, segment, "…")
-		}
-	}
-	return text.Clip(message, maxErrorBytes)
+	return text.Clip(redact.Error(err, p.url, p.token).Error(), maxErrorBytes)
 }
 
 // meter fails with errTooLarge once left bytes are read.

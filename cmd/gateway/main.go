@@ -33,6 +33,9 @@ type commands struct {
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal kills at once
+	if len(os.Args) == 1 {
+		os.Args = append(os.Args, "--help")
+	}
 	command := kong.Parse(&commands{},
 		kong.Name("gateway"),
 		kong.Description("A query gateway for The Graph. To try it, run: gateway dev\n\n"+

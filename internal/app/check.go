@@ -26,7 +26,7 @@ func Check(ctx context.Context, cfg *config.Config, env Environment, report *che
 		Name: "data_dir", Remedy: "name a directory that this user can write; without one, an outage can lose Kafka records",
 		Try: func(context.Context) (string, error) { return checkWritable(cfg.DataDir) },
 	}}
-	report.Run(ctx, slices.Concat(steps, g.networkChecks(), g.kafkaChecks(report), g.keyChecks(), g.paymentChecks(report)))
+	report.Run(ctx, slices.Concat(steps, g.networkChecks(), g.ownChecks(), g.kafkaChecks(report), g.keyChecks(), g.paymentChecks(report)))
 }
 
 // checkWritable tries the directory or, if it does not exist yet, the nearest one above.
@@ -60,6 +60,18 @@ func (g *Gateway) networkChecks() (steps []check.Step) {
 		Name: "exchange_rate_provider", Remedy: "give the URL of an Arbitrum One RPC node, or a fixed number of GRT per USD",
 		Try: func(ctx context.Context) (string, error) { return discovery.CheckExchangeRate(ctx, rateOptions(g.cfg)) },
 	})
+}
+
+func (g *Gateway) ownChecks() (steps []check.Step) {
+	for _, own := range g.cfg.OwnIndexers {
+		steps = append(steps, check.Step{
+			Name: "own indexer " + own.Name, Remedy: check.OwnRemedy,
+			Try: func(ctx context.Context) (string, error) {
+				return check.Own(ctx, g.client, indexer.Request{URL: ownBase(own), Token: own.Auth.Reveal()}, own.Deployments)
+			},
+		})
+	}
+	return steps
 }
 
 func (g *Gateway) kafkaChecks(report *check.Report) []check.Step {
@@ -115,7 +127,9 @@ func (g *Gateway) paymentChecks(report *check.Report) (steps []check.Step) {
 	}
 	return append(steps, check.Step{
 		Name: "escrow.rpc_url", Remedy: "give the URL of an RPC node of receipts.chain_id",
-		Try: func(ctx context.Context) (string, error) { return check.Chain(ctx, node, g.cfg.Network.Receipts.ChainID) },
+		Try: func(ctx context.Context) (string, error) {
+			return check.Chain(ctx, node, g.cfg.Network.Receipts.ChainID)
+		},
 	})
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/url"
 	"strconv"
 
 	"graphgateway/auth"
@@ -64,7 +65,7 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 	}
 	for _, own := range cfg.OwnIndexers {
 		options.OwnIndexers = append(options.OwnIndexers,
-			discovery.OwnIndexer{Name: own.Name, URL: own.URL, Token: own.Auth.Reveal(), Deployments: own.Deployments})
+			discovery.OwnIndexer{Name: own.Name, URL: ownBase(own), Token: own.Auth.Reveal(), Deployments: own.Deployments})
 	}
 	if network := cfg.Network; network != nil {
 		options.NetworkName = strconv.FormatUint(network.Receipts.ChainID, 10) + "/" + network.SubgraphService.String()
@@ -76,6 +77,10 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 	}
 	return options
 }
+
+// ownBase ends the path with a slash, since resolving against it would otherwise
+// drop its last part.
+func ownBase(own config.OwnIndexer) *url.URL { return own.URL.JoinPath("/") }
 
 func trustedIndexer(trusted config.TrustedIndexer) discovery.TrustedIndexer {
 	return discovery.TrustedIndexer{URL: trusted.URL, Token: trusted.Auth.Reveal()}

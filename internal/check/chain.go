@@ -7,20 +7,20 @@ import (
 
 	"github.com/ethereum/go-ethereum/ethclient"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/redact"
 )
 
 // Chain asks an RPC node which chain it follows.
 func Chain(ctx context.Context, node *url.URL, want uint64) (summary string, err error) {
 	client, err := ethclient.DialContext(ctx, node.String())
 	if err != nil {
-		return "", text.WithoutURL(err)
+		return "", redact.Error(err, node)
 	}
 	defer client.Close()
 	id, err := client.ChainID(ctx)
 	switch {
 	case err != nil:
-		return "", text.WithoutURL(err)
+		return "", redact.Error(err, node)
 	case !id.IsUint64() || id.Uint64() != want:
 		return "", fmt.Errorf("it follows chain %s, not %d", id, want)
 	}

@@ -35,12 +35,12 @@ func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, i
 			ID: "check", Received: began, Grant: grant, ContentType: "application/json", Body: []byte(probeQuery),
 			Target: dispatch.Target{Deployment: &status.Deployment, Indexer: &pair.Indexer, Text: id},
 		})
-		r.judge("indexer "+pair.Indexer.String(), outcome, time.Since(began))
+		r.judge("indexer "+pair.Indexer.String(), pair.Allocation == graph.AllocationID{}, outcome, time.Since(began))
 		outcome.Close()
 	}
 }
 
-func (r *Report) judge(name string, outcome *dispatch.Outcome, took time.Duration) {
+func (r *Report) judge(name string, own bool, outcome *dispatch.Outcome, took time.Duration) {
 	switch failure := outcome.Err; {
 	case failure == nil:
 		r.Pass(name, fmt.Sprintf("answered in %d ms, %.0f s behind", took.Milliseconds(), outcome.Behind.Seconds()))
@@ -52,7 +52,7 @@ func (r *Report) judge(name string, outcome *dispatch.Outcome, took time.Duratio
 		if refusal.Says != "" {
 			cause += ": " + refusal.Says
 		}
-		r.Fail(name, cause, remedy(refusal))
+		r.Fail(name, cause, remedy(refusal, own))
 	}
 }
 
@@ -85,7 +85,10 @@ var reasonRemedies = map[graph.Reason]string{
 	graph.ReasonUnreachable:       "its URL does not answer from here; a private address needs allow_private_indexers",
 }
 
-func remedy(refusal dispatch.IndexerError) string {
+func remedy(refusal dispatch.IndexerError, own bool) string {
+	if own {
+		return OwnRemedy
+	}
 	for _, known := range refusalRemedies {
 		if strings.Contains(refusal.Says, known.fragment) {
 			return known.remedy

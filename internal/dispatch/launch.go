@@ -174,10 +174,10 @@ func (c *candidate) stopAsking(why string) {
 
 func (s *search) launch(round []*attempt, now time.Time) {
 	// Each pair of attempts given up makes it likelier that the query is a slow one.
-	patience := time.Duration(1 + s.abandoned/2)
+	patience := 1 + s.abandoned/2
 	for _, a := range round {
 		a.startedAt, a.deadline = now, now.Add(s.d.opts.IndexerTimeout)
-		a.overdueAt = now.Add(min(patience*a.candidate.overdue, s.d.opts.IndexerTimeout/2))
+		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.overdue, s.d.opts.IndexerTimeout/2))
 		if a.lateAt = a.overdueAt; s.d.opts.Hedged {
 			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.late))
 		}

@@ -88,11 +88,15 @@ func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []grap
 
 // synced goes by block numbers, so that a halted chain changes no version.
 func (d *Dispatcher) synced(deployment *discovery.Deployment, who caller, now time.Time) bool {
-	head, route := d.Head(deployment), d.routes.get(deployment.ID, now)
-	route.mu.Lock()
-	defer route.mu.Unlock()
+	head := d.Head(deployment)
+	var pairs map[graph.IndexerID]*pair
+	if route := d.routes.find(deployment.ID); route != nil {
+		route.mu.Lock()
+		defer route.mu.Unlock()
+		pairs = route.pairs
+	}
 	for _, indexing := range deployment.Indexings {
-		known := route.pairs[indexing.Indexer.ID]
+		known := pairs[indexing.Indexer.ID]
 		// A claim to be synced counts only while the indexer answers, or is due a probe.
 		if known != nil && known.backingOff(who) && !known.probeDue(who, now) {
 			continue

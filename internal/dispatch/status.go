@@ -266,33 +266,9 @@ func (m *Monitor) Survey(deployment *discovery.Deployment, indexings []*discover
 	})
 }
 
-// Serving returns the version that a query would get, or nil. Unlike resolve it
-// leaves no route behind, so it can be asked about every subgraph.
-func (m *Monitor) Serving(snapshot *discovery.Snapshot, subgraph *discovery.Subgraph) (newest *discovery.Deployment) {
-	for _, id := range subgraph.Versions {
-		version := snapshot.Deployment(id)
-		if version == nil || len(version.Indexings) == 0 {
-			continue
-		}
-		if len(subgraph.Versions) == 1 || m.looksSynced(version, time.Now()) {
-			return version
-		}
-		if newest == nil {
-			newest = version
-		}
-	}
-	return newest
-}
-
-// looksSynced is synced, which without a route has only the probes to go by.
-func (m *Monitor) looksSynced(version *discovery.Deployment, now time.Time) (synced bool) {
-	if m.routes.find(version.ID) != nil {
-		return m.synced(version, 0, now)
-	}
-	m.inspect(version, version.Indexings, now, func(s standing) {
-		synced = synced || s.indexing.Excluded == nil && s.indexing.Health != discovery.Failed && s.progress.distance <= staleAfter
-	})
-	return synced
+// Serving returns the version that a query would get, or nil.
+func (m *Monitor) Serving(snapshot *discovery.Snapshot, subgraph *discovery.Subgraph) *discovery.Deployment {
+	return m.chooseVersion(snapshot, subgraph.Versions, 0, time.Now())
 }
 
 // Head returns the head of a deployment's chain.

@@ -23,20 +23,26 @@ func wantLines(t *testing.T, output string, patterns ...string) {
 func TestCheckNamesWhatFailsAndItsRemedy(t *testing.T) {
 	t.Parallel()
 	network, redis := gatewaytest.Network(t, devnet.Options{}), redistest.Start(t)
-	path := writeConfig(t, network, func(s gatewaytest.Settings) { s["redis"] = map[string]string{"url": redis.URL()} })
+	path := writeConfig(t, network, func(s gatewaytest.Settings) {
+		s["redis"] = map[string]string{"url": redis.URL()}
+		s["own_indexers"] = []map[string]any{{
+			"name": "node", "url": strings.TrimSuffix(network.Indexers()[0].GraphNodeURL(), "/"), "deployments": []graph.DeploymentID{network.Deployment()},
+		}}
+	})
 	good := run(t, "check", path)
 	if err := good.wait(t); err != nil {
 		t.Errorf("%v:\n%s", err, good.log())
 	}
-	wantLines(t, good.log(), `ok +config`, `ok +trusted_indexers\[1\]`, `ok +kafka`, `ok +api_keys`, `ok +redis`, `ok +exchange_rate_provider`)
+	wantLines(t, good.log(), `ok +config`, `ok +trusted_indexers\[1\]`, `ok +own indexer node`, `ok +kafka`, `ok +api_keys`, `ok +redis`, `ok +exchange_rate_provider`)
 
 	network.TrustedIndexers()[1].SetDown(true)
+	network.Indexers()[0].SetFault(devnet.FaultDown)
 	redis.Kill()
 	bad := run(t, "check", path)
 	if err := bad.wait(t); err == nil || strings.Contains(bad.log(), network.TrustedIndexers()[1].Token()) {
 		t.Errorf("it passed, or shows a token:\n%s", bad.log())
 	}
-	wantLines(t, bad.log(), `ok +trusted_indexers\[0\]`, `FAIL +trusted_indexers\[1\].*\n +→ url`, `FAIL +redis.*\n +→ check redis.url`)
+	wantLines(t, bad.log(), `ok +trusted_indexers\[0\]`, `FAIL +trusted_indexers\[1\].*\n +→ url`, `FAIL +own indexer node`, `FAIL +redis.*\n +→ check redis.url`)
 }
 
 func TestCheckQueryExplainsRefusalsAndExportsItsReceipts(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 func TestSpellings(t *testing.T) {
 	for rawURL, want := range map[string]string{
 		"redis://host":                        `"" false  [host:6379]  0`,
-		" REDISS://u:p%40ss@[::1]/3\n":        `"" true u:p%40ss [[::1]:6379]  3`,
+		" REDISS://u:p%40ss@[::1]/3\n":        `"" true u:p%40ss [[::1]:6379]  3`, //nolint:gocritic // the spaces are the point
 		"redis+sentinel://:pw@a,b:1/main/2":   `"sentinel" false :pw [a:26379 b:1] main 2`,
 		"rediss+cluster://a:1,[::1]:2,c/":     `"cluster" true  [a:1 [::1]:2 c:6379]  0`,
 		"rediss://h:1?tls_server_name=a.test": `"" true  [h:1]  0`,

@@ -44,7 +44,7 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 	}
 	status, contentType := http.StatusOK, jsonType
 	if wantsStatuses(r) {
-		if contentType = graphQLResponseType; outcome.HasErrors && !hasData(outcome.Body) {
+		if contentType = graphQLResponseType; outcome.HasErrors && dataOf(outcome.Body) == nil {
 			status = http.StatusBadRequest
 		}
 	}
@@ -60,10 +60,13 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 	_, _ = w.Write(body) // a client that has left is not an error of ours
 }
 
-// hasData tells an executed query from one that graph-node refused outright.
-func hasData(body []byte) bool {
+// dataOf returns an answer's data, or nil if graph-node refused the query outright.
+func dataOf(body []byte) json.RawMessage {
 	var response struct{ Data json.RawMessage }
-	return json.Unmarshal(body, &response) == nil && response.Data != nil
+	if json.Unmarshal(body, &response) != nil {
+		return nil
+	}
+	return response.Data
 }
 
 func receiptsHeader(receipts []dispatch.Receipt) string {

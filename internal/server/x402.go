@@ -50,8 +50,8 @@ func (s *Server) serveAndSettle(w http.ResponseWriter, r *http.Request, q *dispa
 	outcome.Body = bytes.Clone(outcome.Body)
 	outcome.Close()
 
-	switch answered := outcome.Err == nil && (!outcome.HasErrors || hasData(outcome.Body)); {
-	case answered:
+	switch data := dataOf(outcome.Body); {
+	case data != nil && string(data) != "null":
 		settlement, refusal := ticket.Settle(q.ID)
 		if w.Header().Set(x402.SettlementHeader, settlement); refusal != nil {
 			s.refusePayment(w, r, refusal)

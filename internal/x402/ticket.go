@@ -29,6 +29,7 @@ func (t *Ticket) Release() {
 func (t *Ticket) Settle(requestID string) (header string, refusal *Refusal) {
 	ctx := context.Background()
 	log := t.till.log.With("request_id", requestID, "payer", t.Payer().String(), "nonce", t.claim.nonce.String())
+	log.Info("settling") // a process that stops now leaves this trace of the payment
 	settlement, err := t.till.facilitator.settle(ctx, t.request)
 	switch {
 	case err != nil:

@@ -8,6 +8,7 @@ import (
 	"math"
 	"net/http"
 	"os"
+	"sync"
 
 	"golang.org/x/sync/semaphore"
 )
@@ -18,7 +19,7 @@ const waitingCharge = 64 << 10
 
 // admission bounds the bytes held and the requests worked on. A request pays for
 // its bytes as they arrive and takes a turn only once it is whole, so callers
-// that send slowly or not at all keep nobody out.
+// that send slowly keep others out only by filling the bytes, until they time out.
 type admission struct {
 	maxBytes     int64
 	bytes, turns *semaphore.Weighted
@@ -31,8 +32,8 @@ func newAdmission(maxBytes int64, concurrent int) *admission {
 }
 
 // admit reads a request's body, which may exceed the limit by its framing, and
-// calls work with it when its turn comes.
-func (a *admission) admit(r *http.Request, framing int64, work func(body []byte) error) error {
+// calls work with it when its turn comes. Work may end the turn before it returns.
+func (a *admission) admit(r *http.Request, framing int64, work func(body []byte, endTurn func()) error) error {
 	meter := &meter{body: r.Body, budget: a.bytes}
 	defer func() { a.bytes.Release(meter.charged) }()
 	var body bytes.Buffer
@@ -49,8 +50,9 @@ func (a *admission) admit(r *http.Request, framing int64, work func(body []byte)
 	if err := a.turns.Acquire(r.Context(), 1); err != nil {
 		return err
 	}
-	defer a.turns.Release(1)
-	return work(body.Bytes())
+	endTurn := sync.OnceFunc(func() { a.turns.Release(1) })
+	defer endTurn()
+	return work(body.Bytes(), endTurn)
 }
 
 func (a *admission) tooLarge() error {
@@ -62,6 +64,23 @@ func readFailure(err error) error {
 		return err
 	}
 	return refuse(malformed, "cannot read the request: %v", err)
+}
+
+// replyWriter ends a request's turn as its reply begins, so that a caller that
+// does not read holds up nobody.
+type replyWriter struct {
+	http.ResponseWriter
+	endTurn func()
+}
+
+func (w replyWriter) Write(p []byte) (int, error) {
+	w.endTurn()
+	return w.ResponseWriter.Write(p)
+}
+
+func (w replyWriter) Flush() {
+	w.endTurn()
+	_ = http.NewResponseController(w.ResponseWriter).Flush() // the caller has gone
 }
 
 // meter charges what is read from body to a budget.

@@ -109,6 +109,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       s.options.Timeout,
 		WriteTimeout:      s.options.Timeout + headerTimeout,
+		HTTP2:             &http.HTTP2Config{MaxConcurrentStreams: s.options.MaxConcurrent},
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeaderBytes,
 		ErrorLog:          slog.NewLogLogger(s.options.Logger.Handler(), slog.LevelDebug),

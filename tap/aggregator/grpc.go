@@ -70,7 +70,7 @@ func (g *grpcService) dispatch(w http.ResponseWriter, r *http.Request) error {
 	if kind := r.Header.Get("Content-Type"); kind != "application/grpc" && kind != "application/grpc+proto" {
 		return refuse(unsupported, "the content type must be application/grpc")
 	}
-	return g.server.admission.admit(r, prefixBytes, func(body []byte) error {
+	return g.server.admission.admit(r, prefixBytes, func(body []byte, endTurn func()) error {
 		message, err := g.unpack(body, r.Header.Get("Grpc-Encoding"))
 		if err != nil {
 			return err
@@ -82,7 +82,7 @@ func (g *grpcService) dispatch(w http.ResponseWriter, r *http.Request) error {
 		plain.Header.Del("Grpc-Encoding")
 		prefix := binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message)))
 		plain.Body = io.NopCloser(io.MultiReader(bytes.NewReader(prefix), bytes.NewReader(message)))
-		method.ServeHTTP(w, plain)
+		method.ServeHTTP(replyWriter{w, endTurn}, plain)
 		return nil
 	})
 }

@@ -81,7 +81,7 @@ func (s *Server) serveJSONRPC(w http.ResponseWriter, r *http.Request) {
 	}
 	var reply any
 	status := http.StatusOK
-	err := s.admission.admit(r, 0, func(body []byte) error {
+	err := s.admission.admit(r, 0, func(body []byte, _ func()) error {
 		reply = s.answerBody(r.Context(), body)
 		return nil
 	})
@@ -138,10 +138,16 @@ func (s *Server) answerBody(ctx context.Context, body []byte) any {
 	return replies
 }
 
+// maxIDBytes keeps replies small: the id is echoed after its bytes have been released.
+const maxIDBytes = 256
+
 func (s *Server) answer(ctx context.Context, body []byte) (reply rpcReply, wanted bool) {
 	var call rpcCall
 	if json.Unmarshal(body, &call) != nil || call.Version != "2.0" || call.Method == "" {
 		return failure(codeInvalidRequest, "not a JSON-RPC 2.0 call"), true
+	}
+	if len(call.ID) > maxIDBytes {
+		return failure(codeInvalidRequest, fmt.Sprintf("the id is longer than %d bytes", maxIDBytes)), true
 	}
 	if call.ID == nil { // a notification: nobody would get its RAV
 		return reply, false

@@ -56,6 +56,7 @@ func TestJSONRPCOnTheSamePort(t *testing.T) {
 		"float":         {aggregateCall(`["0.0",` + strings.Replace(ten, `"value":50`, `"value":5e1`, 1) + `]`), `-32602`},
 		"no params":     {`{"jsonrpc":"2.0","id":1,"method":"aggregate_receipts"}`, `-32602`},
 		"no method":     {`{"jsonrpc":"2.0","id":1,"method":"aggregate_receipts_v2"}`, `-32601`},
+		"long id":       {strings.Replace(versionsCall, `"a"`, `"`+strings.Repeat("<", maxIDBytes)+`"`, 1), `"id":null,"error":{"code":-32600`},
 		"not JSON":      {`{`, `-32700`},
 		"too large":     {strings.Repeat(" ", 16<<10+1), "413 "},
 	} {

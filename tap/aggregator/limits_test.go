@@ -1,6 +1,7 @@
 package aggregator
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -63,7 +64,7 @@ func TestAdmissionBoundsWorkButNotSlowCallers(t *testing.T) {
 		admit := func(body io.Reader) <-chan error {
 			done := make(chan error, 1)
 			go func() {
-				done <- a.admit(httptest.NewRequestWithContext(ctx, http.MethodPost, "/", body), 0, func([]byte) error {
+				done <- a.admit(httptest.NewRequestWithContext(ctx, http.MethodPost, "/", body), 0, func([]byte, func()) error {
 					<-release
 					return nil
 				})
@@ -86,4 +87,34 @@ func TestAdmissionBoundsWorkButNotSlowCallers(t *testing.T) {
 			t.Errorf("the request behind a stalled one: %v", err)
 		}
 	})
+}
+
+// unread is a connection whose caller never reads.
+type unread struct {
+	http.ResponseWriter
+	writing chan<- struct{}
+	closed  <-chan struct{}
+}
+
+func (u unread) Write([]byte) (int, error) {
+	select {
+	case u.writing <- struct{}{}:
+	default:
+	}
+	<-u.closed
+	return 0, io.ErrClosedPipe
+}
+
+func TestCallerThatDoesNotReadHoldsNoTurn(t *testing.T) {
+	options := testOptions()
+	options.MaxConcurrent = 1
+	server, writing := must(New(options)), make(chan struct{}, 1)
+	request := httptest.NewRequest(http.MethodPost, "/graph_tally.GraphTallyAggregator/AggregateReceipts",
+		bytes.NewReader(frame(0, encode(batch{receipts: receipts(1, 1)}))))
+	request.Header.Set("Content-Type", "application/grpc")
+	go server.serveHTTP(unread{httptest.NewRecorder(), writing, t.Context().Done()}, request)
+	<-writing
+	if !server.admission.turns.TryAcquire(1) {
+		t.Error("the turn is still taken")
+	}
 }

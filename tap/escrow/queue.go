@@ -37,17 +37,29 @@ func byUrgency(a, b Account) int {
 
 // reserve orders the accounts as a queue and shares out funds as their top-ups.
 // All are rescued before any is filled, so that one large account cannot leave
-// the others refusing queries. It returns what is still wanted.
+// the others refusing queries. A debt that all the funds would not cover, such as
+// a poisoned one, is rescued last. It returns what is still wanted.
 func reserve(queue []Account, funds graph.Wei) (unmet graph.Wei) {
 	slices.SortFunc(queue, byUrgency)
-	for _, need := range []func(*Account) graph.Wei{(*Account).rescue, (*Account).shortfall} {
-		for i := range queue {
-			a := &queue[i]
+	var coverable, beyondReach []*Account
+	for i := range queue {
+		if a := &queue[i]; a.Debt.Cmp(a.Balance.Add(funds)) <= 0 {
+			coverable = append(coverable, a)
+		} else {
+			beyondReach = append(beyondReach, a)
+		}
+	}
+	grant := func(accounts []*Account, need func(*Account) graph.Wei) {
+		for _, a := range accounts {
 			if more := need(a).Sub(a.TopUp).Min(funds); a.TopUp.Add(more).Cmp(dust()) >= 0 {
 				a.TopUp, funds = a.TopUp.Add(more), funds.Sub(more)
 			}
 		}
 	}
+	grant(coverable, (*Account).rescue)
+	grant(beyondReach, (*Account).rescue)
+	grant(coverable, (*Account).shortfall)
+	grant(beyondReach, (*Account).shortfall)
 	for i := range queue {
 		unmet = unmet.Add(queue[i].shortfall().Sub(queue[i].TopUp))
 	}

@@ -29,3 +29,13 @@ func TestReserveServesTheNearestToRefusingFirst(t *testing.T) {
 		}
 	}
 }
+
+func TestImpossibleDebtStarvesNobody(t *testing.T) {
+	queue := []Account{
+		{Indexer: graph.IndexerID{1}, Debt: amount(1e12), Balance: amount(2), Target: amount(2e12)},
+		{Indexer: graph.IndexerID{2}, Debt: amount(8), Balance: amount(8), Target: target(amount(8))},
+	}
+	if reserve(queue, amount(100)); queue[1].TopUp != amount(2) || queue[0].TopUp != amount(98) {
+		t.Errorf("got %+v", queue)
+	}
+}
