@@ -25,8 +25,8 @@ func newWorld(blockTime time.Duration) *world {
 }
 
 func (w *world) block(ago time.Duration) graph.Block {
-	number := w.now.Add(-ago).Sub(genesis) / w.blockTime
-	return graph.Block{Number: uint64(number), Time: genesis.Add(number * w.blockTime)}
+	number := uint64(w.now.Add(-ago).Sub(genesis) / w.blockTime)
+	return graph.Block{Number: number, Time: genesis.Add(time.Duration(number) * w.blockTime)}
 }
 
 func (w *world) probe(indexer byte, number uint64) {
