@@ -69,6 +69,7 @@ var refusalRemedies = []struct{ fragment, remedy string }{
 		"if this lasts, trusted_indexers are behind or the indexer must reallocate"},
 	{"Invalid service_provider", "its registered URL leads to another indexer's service, which is the indexer's to mend"},
 	{"Failed to process query", "it took the receipt, but its graph-node is down or too slow, which is the indexer's to mend"},
+	{"/status: status 502", "its URL answers, but the graph-node or service behind it is down, which is the indexer's to mend"},
 	{"Invalid payer", "receipts.payer is not the account that authorized receipts.signer"},
 	{"Invalid data_service", "subgraph_service is not this network's SubgraphService contract"},
 }

@@ -19,6 +19,7 @@ func TestTheIndexersWordsChooseTheRemedyBeforeTheReasonDoes(t *testing.T) {
 		{graph.ReasonBadStatus, "Invalid payer: receipt claims payer 0x01 but signer is authorized for 0x02", "receipts.payer"},
 		{graph.ReasonBadStatus, "Invalid data_service: 03 is not allowed for this indexer", "subgraph_service"},
 		{graph.ReasonNoAttestation, "Failed to process query: error sending request", "graph-node is down"},
+		{graph.ReasonOffline, `/status: status 502 {"message":"Internal server error: error sending request"}`, "its URL answers"},
 		{graph.ReasonBadStatus, "Bad Gateway", "queries go to the others"},
 	}
 	for _, c := range cases {
