@@ -23,7 +23,7 @@ func TestTheIndexersWordsChooseTheRemedyBeforeTheReasonDoes(t *testing.T) {
 		{graph.ReasonBadStatus, "Bad Gateway", "queries go to the others"},
 	}
 	for _, c := range cases {
-		got := remedy(dispatch.IndexerError{Exclusion: graph.Exclusion{Reason: c.reason}, Says: c.says})
+		got := remedy(dispatch.IndexerError{Exclusion: graph.Exclusion{Reason: c.reason}, Says: c.says}, false)
 		if !strings.Contains(got, c.want) {
 			t.Errorf("%s: got %q, want a remedy with %q", c.says, got, c.want)
 		}
