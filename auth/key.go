@@ -142,9 +142,9 @@ func (r *rules) allowsOrigin(origin string) bool {
 
 // originHost returns the host of an Origin header, or "" if it is not one.
 func originHost(origin string) string {
-	_, host, found := strings.Cut(origin, "://")
+	scheme, host, found := strings.Cut(origin, "://")
 	host = strings.TrimSuffix(host, "/")
-	if !found || strings.ContainsFunc(host, func(r rune) bool {
+	if !found || strings.ContainsAny(scheme, "/?#:") || strings.ContainsFunc(host, func(r rune) bool {
 		return r <= ' ' || r > '~' || strings.ContainsRune(`/?#@\`, r)
 	}) {
 		return ""
