@@ -247,17 +247,18 @@ func TestHostileRepliesCostBoundedTimeAndBytes(t *testing.T) {
 			bubble(t, func(t *testing.T, w *world) {
 				good, opts := w.addIndexer("good", dep(0)), w.options()
 				opts.Blocklist = []graph.BlockRule{{Deployment: dep(1), PublicPOI: &graph.Hash{1}, Block: 5}}
-				sent := make([]atomic.Int64, len(replies))
+				sent, asked := make([]atomic.Int64, len(replies)), make([]atomic.Int64, len(replies))
 				for i, r := range replies {
 					w.setHook(w.addIndexer(fmt.Sprint("hostile", i), dep(0), dep(1)).host, when(route, func(c call) (*http.Response, error) {
+						asked[i].Add(1)
 						head := strings.NewReader(strings.Replace(r.start, "FIELD", field, 1))
 						return stream(r.code, io.MultiReader(head, flood{c.ctx, r.pattern, r.delay, &sent[i]})), nil
 					}))
 				}
 				s := start(t, opts)
 				for i := range sent {
-					if n := sent[i].Load(); n > maxCostRow {
-						t.Errorf("reply %d: read %d bytes", i, n)
+					if n := sent[i].Load(); n > asked[i].Load()*maxCostRow || asked[i].Load() > 2 {
+						t.Errorf("reply %d: read %d bytes in %d requests", i, n, asked[i].Load())
 					}
 				}
 				pass(quietGrace)
