@@ -76,8 +76,12 @@ func (b *bench) topologies(ctx context.Context) error {
 		options := devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000, Topology: devnet.Topology{
 			Subgraphs: 16_000 * scale, Deployments: 26_000 * scale, Pairs: 12_500 * scale, Indexers: 100 * scale,
 		}}
+		contenders := b.gateways()
+		if scale > 1 { // its goals compare the gateway with itself
+			contenders = contenders[:1]
+		}
 		// Long enough for one whole refresh under load.
-		all, err := b.compare(ctx, options, workload{rate: b.rate / 4, duration: 45 * time.Second}, b.gateways()...)
+		all, err := b.compare(ctx, options, workload{rate: b.rate / 4, duration: 45 * time.Second}, contenders...)
 		if err != nil {
 			return err
 		}

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
@@ -134,6 +135,7 @@ func TestEveryScenarioKeepsAGoodIndexerAndHasATrap(t *testing.T) {
 				go scenario.Play(t.Context(), h.Network)
 				want(t, "the best is good at first", good(best), true)
 				time.Sleep(6 * time.Second)
+				synctest.Wait()
 				if scenario.Name == "new-version" {
 					want(t, "versions", len(h.subgraph.versions), 2)
 				} else {
