@@ -106,6 +106,14 @@ func (b *bench) topologies(ctx context.Context) error {
 // this rate they wait for indexers, not for the CPU.
 func (b *bench) faults(ctx context.Context) error {
 	scenarios := devnet.Scenarios()
+	for _, scenario := range scenarios {
+		// The reference pays one default price whatever the query, so with two root
+		// fields charged it would be refused in every scenario for that alone.
+		for i := range scenario.Options.Indexers {
+			spec := &scenario.Options.Indexers[i]
+			spec.CostModel = "query { _meta } => 0;\n" + spec.CostModel
+		}
+	}
 	var mu sync.Mutex
 	all := make([]results, len(scenarios))
 	for i := range all {
