@@ -105,7 +105,8 @@ func (f *floor) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (f *floor) ask(indexer floorIndexer, body []byte, hash graph.Hash) (*envelope, error) {
-	receipt, _, signErr := f.issuer.Issue(indexer.ID, indexer.Allocation, f.fee, time.Now())
+	draft := f.issuer.Draft(indexer.ID, indexer.Allocation, f.fee, time.Now())
+	receipt, signErr := f.issuer.Sign(&draft)
 	request, err := http.NewRequest(http.MethodPost, indexer.URL, bytes.NewReader(body))
 	if err = errors.Join(signErr, err); err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/internal/protofield"
 	"graphgateway/internal/text"
 )
 
@@ -26,19 +27,19 @@ const (
 // writes the fields directly instead of building the message.
 func appendQuery(out []byte, q *Query, gatewayID string, signer graph.Address) []byte {
 	out = appendText(out, 1, gatewayID, maxText)
-	out = appendBytes(out, 2, signer[:])
+	out = protofield.AppendBytes(out, 2, signer[:])
 	out = appendText(out, 3, q.QueryID, maxText)
 	out = appendText(out, 4, q.APIKey, maxText)
 	out = appendText(out, 5, q.Result, maxResult)
-	out = appendNumber(out, 6, clamp32(q.ResponseTime.Milliseconds()))
-	out = appendNumber(out, 7, clamp32(int64(q.RequestBytes)))
+	out = protofield.AppendNumber(out, 6, clamp32(q.ResponseTime.Milliseconds()))
+	out = protofield.AppendNumber(out, 7, clamp32(int64(q.RequestBytes)))
 	if q.ResponseBytes != nil {
 		out = protowire.AppendVarint(protowire.AppendTag(out, 8, protowire.VarintType), clamp32(int64(*q.ResponseBytes)))
 	}
-	out = appendDouble(out, 9, q.TotalFeesUSD)
+	out = protofield.AppendDouble(out, 9, q.TotalFeesUSD)
 	var scratch [512]byte
 	for i := range q.Attempts {
-		out = appendBytes(out, 10, appendAttempt(scratch[:0], &q.Attempts[i]))
+		out = protofield.AppendBytes(out, 10, appendAttempt(scratch[:0], &q.Attempts[i]))
 	}
 	out = appendText(out, 11, q.User, maxText)
 	if q.Subgraph != nil {
@@ -52,25 +53,21 @@ func appendQuery(out []byte, q *Query, gatewayID string, signer graph.Address) [
 }
 
 func appendAttempt(out []byte, a *Attempt) []byte {
-	out = appendBytes(out, 1, a.Indexer[:])
-	out = appendBytes(out, 2, a.Deployment[:])
-	out = appendBytes(out, 3, a.Allocation[:])
+	out = protofield.AppendBytes(out, 1, a.Indexer[:])
+	out = protofield.AppendBytes(out, 2, a.Deployment[:])
+	out = protofield.AppendBytes(out, 3, a.Allocation[:])
 	out = appendText(out, 4, a.Chain, maxText)
 	out = appendText(out, 5, a.URL, maxText)
-	out = appendDouble(out, 6, a.Fee.GRT())
-	out = appendNumber(out, 7, clamp32(a.ResponseTime.Milliseconds()))
-	out = appendNumber(out, 8, clamp32(int64(a.Behind.Seconds())))
+	out = protofield.AppendDouble(out, 6, a.Fee.GRT())
+	out = protofield.AppendNumber(out, 7, clamp32(a.ResponseTime.Milliseconds()))
+	out = protofield.AppendNumber(out, 8, clamp32(int64(a.Behind.Seconds())))
 	out = appendText(out, 9, a.Result, maxText)
 	out = appendText(out, 10, a.Errors, maxText)
-	out = appendNumber(out, 11, a.BlocksBehind)
+	out = protofield.AppendNumber(out, 11, a.BlocksBehind)
 	return appendText(out, 100, a.Fee.String(), maxText)
 }
 
 func clamp32(n int64) uint64 { return uint64(min(max(n, 0), math.MaxUint32)) }
-
-func appendBytes(out []byte, field protowire.Number, value []byte) []byte {
-	return protowire.AppendBytes(protowire.AppendTag(out, field, protowire.BytesType), value)
-}
 
 // appendText repairs invalid UTF-8, for which readers refuse the whole record.
 func appendText(out []byte, field protowire.Number, value string, limit int) []byte {
@@ -81,20 +78,6 @@ func appendText(out []byte, field protowire.Number, value string, limit int) []b
 		return out
 	}
 	return protowire.AppendString(protowire.AppendTag(out, field, protowire.BytesType), value)
-}
-
-func appendNumber(out []byte, field protowire.Number, value uint64) []byte {
-	if value == 0 {
-		return out
-	}
-	return protowire.AppendVarint(protowire.AppendTag(out, field, protowire.VarintType), value)
-}
-
-func appendDouble(out []byte, field protowire.Number, value float64) []byte {
-	if value == 0 {
-		return out
-	}
-	return protowire.AppendFixed64(protowire.AppendTag(out, field, protowire.Fixed64Type), math.Float64bits(value))
 }
 
 func encodeAttestation(a *Attestation) ([]byte, error) {

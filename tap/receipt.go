@@ -6,18 +6,16 @@
 package tap
 
 import (
-	"crypto/rand"
 	"encoding/base64"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"time"
 
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
 	"graphgateway/internal/eip712"
 	"graphgateway/internal/pb/tappb"
+	"graphgateway/internal/protofield"
 )
 
 // Domain binds receipts and RAVs to one GraphTallyCollector contract.
@@ -86,24 +84,30 @@ func (r *Receipt) Sign(domain Domain, key *graph.SigningKey) (SignedReceipt, gra
 	return SignedReceipt{*r, signature}, digest, err
 }
 
+// maxWireBytes is more than a receipt's protobuf can take.
+const maxWireBytes = 256
+
 // MarshalBinary returns the receipt's protobuf.
 func (r *SignedReceipt) MarshalBinary() ([]byte, error) {
+	return r.appendWire(make([]byte, 0, maxWireBytes))
+}
+
+// appendWire encodes a tappb.SignedReceipt. It runs for every indexer request, so
+// it writes the fields directly instead of building the message.
+func (r *SignedReceipt) appendWire(out []byte) ([]byte, error) {
 	high, low, ok := r.Value.Uint128()
 	if !ok {
 		return nil, errValueTooLarge
 	}
-	return proto.Marshal(&tappb.SignedReceipt{
-		Message: &tappb.Receipt{
-			CollectionId:    r.Collection[:],
-			Payer:           r.Payer[:],
-			DataService:     r.DataService[:],
-			ServiceProvider: r.ServiceProvider[:],
-			TimestampNs:     r.TimestampNs,
-			Nonce:           r.Nonce,
-			Value:           &tappb.Uint128{High: high, Low: low},
-		},
-		Signature: r.Signature[:],
-	})
+	message := protofield.AppendBytes(make([]byte, 0, maxWireBytes), 1, r.Collection[:])
+	message = protofield.AppendBytes(message, 2, r.Payer[:])
+	message = protofield.AppendBytes(message, 3, r.DataService[:])
+	message = protofield.AppendBytes(message, 4, r.ServiceProvider[:])
+	message = protofield.AppendNumber(message, 5, r.TimestampNs)
+	message = protofield.AppendNumber(message, 6, r.Nonce)
+	value := protofield.AppendNumber(protofield.AppendNumber(make([]byte, 0, 32), 1, high), 2, low)
+	message = protofield.AppendBytes(message, 7, value)
+	return protofield.AppendBytes(protofield.AppendBytes(out, 1, message), 2, r.Signature[:]), nil
 }
 
 // UnmarshalBinary reads a receipt's protobuf. It does not check the signature.
@@ -137,8 +141,8 @@ func fill(field string, dst, src []byte) error {
 
 // Header returns the value of the tap-receipt header.
 func (r *SignedReceipt) Header() (string, error) {
-	wire, err := r.MarshalBinary()
-	return base64.StdEncoding.EncodeToString(wire), err
+	wire, err := r.appendWire(make([]byte, 0, maxWireBytes))
+	return string(base64.StdEncoding.AppendEncode(make([]byte, 0, 2*maxWireBytes), wire)), err
 }
 
 // ParseHeader reads a tap-receipt header. It does not check the signature.
@@ -150,43 +154,4 @@ func ParseHeader(header string) (SignedReceipt, error) {
 	}
 	err = r.UnmarshalBinary(wire)
 	return r, err
-}
-
-// Issuer writes one payer's receipts. It is safe for concurrent use.
-type Issuer struct {
-	Domain      Domain
-	Key         *graph.SigningKey
-	Payer       graph.Address
-	DataService graph.Address
-}
-
-// Draft returns a new receipt with a random nonce. It is worth nothing until signed.
-func (i *Issuer) Draft(indexer graph.IndexerID, allocation graph.AllocationID, value graph.Wei, now time.Time) Receipt {
-	var nonce [8]byte
-	_, _ = rand.Read(nonce[:]) // documented never to fail
-	return Receipt{
-		Collection:      CollectionOf(allocation),
-		Payer:           i.Payer,
-		DataService:     i.DataService,
-		ServiceProvider: indexer,
-		TimestampNs:     uint64(now.UnixNano()),
-		Nonce:           binary.LittleEndian.Uint64(nonce[:]),
-		Value:           value,
-	}
-}
-
-// Issue drafts and signs a receipt, and returns its tap-receipt header and digest.
-func (i *Issuer) Issue(indexer graph.IndexerID, allocation graph.AllocationID, value graph.Wei, now time.Time) (header string, digest graph.Hash, err error) {
-	receipt := i.Draft(indexer, allocation, value, now)
-	return i.Sign(&receipt)
-}
-
-// Sign returns a drafted receipt's tap-receipt header and digest.
-func (i *Issuer) Sign(receipt *Receipt) (header string, digest graph.Hash, err error) {
-	signed, digest, err := receipt.Sign(i.Domain, i.Key)
-	if err != nil {
-		return "", digest, err
-	}
-	header, err = signed.Header()
-	return header, digest, err
 }

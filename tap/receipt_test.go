@@ -3,6 +3,7 @@ package tap_test
 import (
 	"encoding/hex"
 	"encoding/json"
+	"math"
 	"math/big"
 	"os"
 	"strings"
@@ -61,7 +62,8 @@ func TestReceiptsEqualTheVectors(t *testing.T) {
 			Collection: tap.CollectionID(m.Collection), Payer: m.Payer, DataService: m.DataService, ServiceProvider: m.ServiceProvider,
 			TimestampNs: m.TimestampNs, Nonce: m.Nonce, Value: m.Value,
 		}
-		if header, digest, err := issuer.Sign(&receipt); err != nil || header != want.Header || digest != want.Digest {
+		signed, digest, signErr := receipt.Sign(issuer.Domain, issuer.Key)
+		if header, err := signed.Header(); signErr != nil || err != nil || header != want.Header || digest != want.Digest {
 			t.Errorf("got %s, %s, %v\nwant %s, %s", header, digest, err, want.Header, want.Digest)
 		}
 		read, err := tap.ParseHeader(want.Header)
@@ -91,16 +93,31 @@ func TestReceiptDigestOfTheAggregator(t *testing.T) {
 	}
 }
 
+func TestASignedDraftReadsBackWithItsDigest(t *testing.T) {
+	v, issuer := loadVectors(t)
+	for _, value := range []graph.Wei{{}, graph.NewWei(1), graph.WeiFromUint128(1, 0), graph.WeiFromUint128(math.MaxUint64, math.MaxUint64)} {
+		draft := issuer.Draft(graph.IndexerID{1}, graph.AllocationID{2}, value, time.Unix(1, 0))
+		header, signErr := issuer.Sign(&draft)
+		read, err := tap.ParseHeader(header)
+		if signErr != nil || err != nil || read.Value != value || read.Digest(issuer.Domain) != draft.Digest() {
+			t.Fatalf("%s wei: read %+v, %v, %v", value, read, signErr, err)
+		}
+		if signer, err := read.Signature.Recover(draft.Digest()); err != nil || signer != v.Signer.Address {
+			t.Errorf("%s wei: recovered %s, %v", value, signer, err)
+		}
+	}
+}
+
 func TestDraftsDifferAndHugeValuesAreRefused(t *testing.T) {
 	_, issuer := loadVectors(t)
-	draft := func(value graph.Wei) tap.Receipt {
+	draft := func(value graph.Wei) tap.Draft {
 		return issuer.Draft(graph.IndexerID{1}, graph.AllocationID{2}, value, time.Unix(1, 0))
 	}
 	if first, second := draft(graph.NewWei(1)), draft(graph.NewWei(1)); first == second {
 		t.Error("two receipts of the same instant are duplicates")
 	}
 	huge := draft(graph.WeiFromBig(new(big.Int).Lsh(big.NewInt(1), 128)))
-	if header, _, err := issuer.Sign(&huge); err == nil {
+	if header, err := issuer.Sign(&huge); err == nil {
 		t.Errorf("2^128 wei was signed: %s", header)
 	}
 }

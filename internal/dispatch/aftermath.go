@@ -14,6 +14,7 @@ func (s *search) startAftermath() {
 
 // aftermath sees the remaining attempts to their end, and reports the query.
 func (s *search) aftermath() {
+	growStack()
 	defer s.d.searches.Done()
 	defer s.release()
 	s.d.metrics.countQuery(s.winner != nil, s.took)

@@ -21,9 +21,9 @@ type attempt struct {
 	candidate *candidate
 	indexing  *discovery.Indexing
 	pair      *pair
-	probe     bool // extra to the round, to test a poor record
-	retrial   bool // an answer clears the record
-	digest    graph.Hash
+	probe     bool       // extra to the round, to test a poor record
+	retrial   bool       // an answer clears the record
+	receipt   *tap.Draft // nil for an own indexer
 	startedAt time.Time
 	cancel    context.CancelFunc
 
@@ -55,10 +55,8 @@ func (a *attempt) giveUp() {
 }
 
 func (s *search) start(a *attempt, now time.Time) {
-	var receipt *tap.Receipt
-	if issuer := s.d.opts.Issuer; !a.fee.IsZero() {
-		draft := issuer.Draft(a.candidate.id(), a.indexing.Allocation, a.fee, now)
-		receipt, a.digest = &draft, draft.Digest(issuer.Domain)
+	if !a.fee.IsZero() {
+		a.receipt = new(s.d.opts.Issuer.Draft(a.candidate.id(), a.indexing.Allocation, a.fee, now))
 	}
 	// Not the client's context: a paid request is worth finishing. The search
 	// enforces the deadline, except while a stalled client is being written to.
@@ -73,11 +71,12 @@ func (s *search) start(a *attempt, now time.Time) {
 			cancel()
 			s.events <- a
 		}()
-		s.send(ctx, a, receipt)
+		growStack()
+		s.send(ctx, a)
 	}()
 }
 
-func (s *search) send(ctx context.Context, a *attempt, receipt *tap.Receipt) {
+func (s *search) send(ctx context.Context, a *attempt) {
 	to := a.indexing.Indexer
 	request := indexer.Request{
 		URL:            to.URL,
@@ -89,9 +88,9 @@ func (s *search) send(ctx context.Context, a *attempt, receipt *tap.Receipt) {
 		Body:           s.request.Body,
 		BodyHash:       s.bodyHash,
 	}
-	if receipt != nil {
+	if a.receipt != nil {
 		var err error
-		if request.Receipt, _, err = s.d.opts.Issuer.Sign(receipt); err != nil {
+		if request.Receipt, err = s.d.opts.Issuer.Sign(a.receipt); err != nil {
 			a.failure = internalFailure("failed to create receipt")
 			return
 		}

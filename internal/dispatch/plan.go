@@ -28,6 +28,9 @@ type plan struct {
 	terms   selection.Terms
 	pricing *agora.Cache
 	costed  *agora.Query
+	// Indexers often share a model, and then its price for this query.
+	lastModel *discovery.CostModel
+	lastPrice *graph.Wei
 
 	candidates []candidate // sorted by indexer
 }
@@ -188,11 +191,14 @@ func (p *plan) assess(c *candidate, head *chain.Head, now time.Time) {
 const ownStake = 1e9
 
 func (p *plan) price(c *candidate) {
-	var model *agora.Model
-	if cost := c.indexing.Cost; cost != nil {
-		model = p.pricing.Model(cost.Model, cost.Globals)
+	if cost := c.indexing.Cost; cost != p.lastModel || p.lastPrice == nil {
+		var model *agora.Model
+		if cost != nil {
+			model = p.pricing.Model(cost.Model, cost.Globals)
+		}
+		p.lastModel, p.lastPrice = cost, new(model.MinimumFee(p.costed))
 	}
-	c.Price = model.MinimumFee(p.costed)
+	c.Price = *p.lastPrice
 	c.doubts &^= doubtPrice
 	if c.Price.Cmp(p.terms.Budget) > 0 {
 		c.doubts |= doubtPrice

@@ -223,7 +223,7 @@ func (s *search) outcome() *Outcome {
 	o := &Outcome{Err: s.err, search: s, Deployment: s.route.text, Receipts: make([]Receipt, 0, len(s.attempts))}
 	for _, a := range s.attempts {
 		if !a.fee.IsZero() {
-			o.Receipts = append(o.Receipts, Receipt{a.candidate.id(), a.indexing.Allocation, a.fee, a.digest})
+			o.Receipts = append(o.Receipts, Receipt{a.candidate.id(), a.indexing.Allocation, a.fee, a.receipt.Digest()})
 		}
 	}
 	if a := s.winner; a != nil {

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/httppool"
 )
 
 // Options configure a Client.
@@ -29,21 +30,12 @@ type Options struct {
 
 const (
 	defaultMaxResponseBytes = 64 << 20
-	maxHeaderBytes          = 32 << 10
 	connectTimeout          = 5 * time.Second
-	// idleTimeout is below the minute after which common proxies close a
-	// connection: a query that races such a close is lost.
-	idleTimeout      = 50 * time.Second
-	maxIdlePerHost   = 512
-	maxIdle          = 4096
-	pingAfter        = 15 * time.Second
-	streamWindow     = 1 << 20
-	discoveryTimeout = 2 * time.Minute // for a caller that sets no deadline
 )
 
 // Client talks to indexers. It is safe for concurrent use.
 type Client struct {
-	guarded, trusted *http.Transport
+	guarded, trusted *httppool.Pool
 	maxResponseBytes int
 	attestations     graph.AttestationDomain
 	memory           *memory
@@ -53,36 +45,28 @@ type Client struct {
 func NewClient(options Options) *Client {
 	guarded, trusted := options.Dial, options.Dial
 	if options.Dial == nil {
-		guarded = (&net.Dialer{Timeout: connectTimeout, Control: addressGuard(options.AllowPrivate)}).DialContext
-		trusted = (&net.Dialer{Timeout: connectTimeout}).DialContext
+		guarded = (&net.Dialer{Control: addressGuard(options.AllowPrivate)}).DialContext
+		trusted = (&net.Dialer{}).DialContext
 	}
 	limit := int(min(cmp.Or(options.MaxResponseBytes, defaultMaxResponseBytes), maxBufferBytes))
 	return &Client{
-		guarded:          newTransport(guarded),
-		trusted:          newTransport(trusted),
+		guarded:          newPool(guarded),
+		trusted:          newPool(trusted),
 		maxResponseBytes: limit,
 		attestations:     options.Attestations,
 		memory:           newMemory(limit),
 	}
 }
 
-// newTransport leaves Proxy unset: a proxy would dial past the address rule.
-func newTransport(dial func(ctx context.Context, network, addr string) (net.Conn, error)) *http.Transport {
-	return &http.Transport{
-		DialContext:            dial,
-		ForceAttemptHTTP2:      true,
-		HTTP2:                  &http.HTTP2Config{SendPingTimeout: pingAfter, MaxReceiveBufferPerStream: streamWindow},
-		TLSHandshakeTimeout:    connectTimeout,
-		IdleConnTimeout:        idleTimeout,
-		MaxIdleConns:           maxIdle,
-		MaxIdleConnsPerHost:    maxIdlePerHost,
-		MaxResponseHeaderBytes: maxHeaderBytes,
-	}
+// newPool speaks HTTP/1.1 alone, as the reference does, so every indexer serves it.
+func newPool(dial func(ctx context.Context, network, addr string) (net.Conn, error)) *httppool.Pool {
+	return httppool.New(httppool.Options{Dial: dial, ConnectTimeout: connectTimeout, UserAgent: "graph-gateway"})
 }
 
 // Guarded returns a client for URLs that strangers registered. It obeys the
 // address rule, follows no redirect and fails a body over MaxResponseBytes. It
-// shares its connections with Send, so probes keep them warm for queries.
+// shares its connections with Send, so probes keep them warm for queries. Only a
+// request's context limits its time.
 func (c *Client) Guarded() *http.Client { return c.httpClient(c.guarded) }
 
 // Trusted is Guarded without the address rule, for URLs in the operator's config.
@@ -90,31 +74,26 @@ func (c *Client) Trusted() *http.Client { return c.httpClient(c.trusted) }
 
 // Close closes the idle connections.
 func (c *Client) Close() {
-	c.guarded.CloseIdleConnections()
-	c.trusted.CloseIdleConnections()
+	c.guarded.Close()
+	c.trusted.Close()
 }
 
-func (c *Client) httpClient(transport *http.Transport) *http.Client {
+func (c *Client) httpClient(pool *httppool.Pool) *http.Client {
 	return &http.Client{
-		Transport:     boundedTransport{transport, int64(c.maxResponseBytes)},
+		Transport:     boundedTransport{pool, int64(c.maxResponseBytes)},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Timeout:       discoveryTimeout,
 	}
 }
 
 type boundedTransport struct {
-	*http.Transport
+	pool  *httppool.Pool
 	limit int64
 }
 
 func (t boundedTransport) RoundTrip(request *http.Request) (*http.Response, error) {
-	response, err := t.Transport.RoundTrip(request)
+	response, err := t.pool.RoundTrip(request)
 	if err != nil {
 		return nil, err
-	}
-	if response.StatusCode == http.StatusSwitchingProtocols {
-		_ = response.Body.Close() // a raw connection, whose reads no context would end
-		response.Body = http.NoBody
 	}
 	response.Body = http.MaxBytesReader(nil, response.Body, t.limit)
 	return response, nil

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"graphgateway/graph"
+	"graphgateway/internal/httppool"
 	"graphgateway/internal/rawjson"
 	"graphgateway/internal/text"
 )
@@ -59,10 +60,10 @@ func outOfMemory() *Failure {
 
 // networkFailure keeps the cause out of Detail, which clients see: it can name
 // addresses inside the operator's network.
-func networkFailure(ctx context.Context, err error, connected bool) *Failure {
+func networkFailure(ctx context.Context, err error) *Failure {
 	var f *Failure
-	switch {
-	case !connected:
+	switch _, unsent := errors.AsType[*httppool.ConnectError](err); {
+	case unsent:
 		f = fail(graph.ReasonUnreachable, "failed to connect")
 	case ctx.Err() != nil:
 		f = fail(graph.ReasonTimeout, "")
@@ -79,11 +80,7 @@ func networkFailure(ctx context.Context, err error, connected bool) *Failure {
 
 // refusal explains a status other than 200.
 func refusal(request *Request, response *http.Response) *Failure {
-	var body []byte
-	// A protocol switch hands over the raw connection, whose reads no context would end.
-	if response.StatusCode != http.StatusSwitchingProtocols {
-		body, _ = io.ReadAll(io.LimitReader(response.Body, maxRefusalBytes)) // the status is reason enough
-	}
+	body, _ := io.ReadAll(io.LimitReader(response.Body, maxRefusalBytes)) // the status is reason enough
 	f := fail(graph.ReasonBadStatus, strconv.Itoa(response.StatusCode))
 	f.Message = complaint(body)
 	switch status := response.StatusCode; {

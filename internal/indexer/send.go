@@ -1,17 +1,16 @@
 package indexer
 
 import (
-	"bytes"
 	"context"
+	"encoding/base64"
 	"errors"
 	"io"
 	"net/http"
-	"net/http/httptrace"
 	"net/url"
 	"strings"
-	"sync/atomic"
 
 	"graphgateway/graph"
+	"graphgateway/internal/httppool"
 )
 
 // Request is one query to one indexer.
@@ -23,7 +22,7 @@ type Request struct {
 	Receipt        string // the tap-receipt header
 	Own            bool   // the operator's own indexer: no receipt, attestation or address rule
 	Token          string // an own indexer's bearer token
-	// Body must never be modified: net/http may read it even after Send returns.
+	// Body must never be modified: it may be read even after Send returns.
 	Body     []byte
 	BodyHash graph.Hash
 }
@@ -31,15 +30,15 @@ type Request struct {
 // Send posts the request once and reads the reply, for as long as ctx allows.
 // The caller must Release a Reply.
 func (c *Client) Send(ctx context.Context, request *Request) (*Reply, *Failure) {
-	transport := c.guarded
+	pool := c.guarded
 	if request.Own {
-		transport = c.trusted
+		pool = c.trusted
 	}
-	var connected atomic.Bool
-	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}
-	response, err := transport.RoundTrip(request.post().WithContext(httptrace.WithClientTrace(ctx, trace)))
+	response, err := pool.Do(ctx, &httppool.Request{
+		Method: http.MethodPost, URL: request.queryURL(), Header: request.header(make([]httppool.Field, 0, 3)), Body: request.Body,
+	})
 	if err != nil {
-		return nil, networkFailure(ctx, err, connected.Load())
+		return nil, networkFailure(ctx, err)
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
@@ -52,26 +51,20 @@ func (c *Client) Send(ctx context.Context, request *Request) (*Reply, *Failure) 
 	return &Reply{client: c, request: *request, raw: raw, indexed: response.Header.Get("Graph-Indexed")}, nil
 }
 
-// post leaves GetBody unset. With it, net/http would send the receipt again
-// whenever an HTTP/2 server claimed not to have processed it.
-func (r *Request) post() *http.Request {
-	post := &http.Request{
-		Method:        http.MethodPost,
-		URL:           r.queryURL(),
-		Header:        http.Header{"Content-Type": {"application/json"}, "User-Agent": {"graph-gateway"}},
-		Body:          io.NopCloser(bytes.NewReader(r.Body)),
-		ContentLength: int64(len(r.Body)),
-	}
+func (r *Request) header(fields []httppool.Field) []httppool.Field {
+	fields = append(fields, httppool.Field{Name: "Content-Type", Value: "application/json"})
 	if !r.Own {
-		post.Header["Tap-Receipt"] = []string{r.Receipt}
+		fields = append(fields, httppool.Field{Name: "Tap-Receipt", Value: r.Receipt})
 	}
 	if r.Own && r.Token != "" {
-		post.Header["Authorization"] = []string{"Bearer " + r.Token}
-	} else if user := r.URL.User; user != nil {
-		password, _ := user.Password()
-		post.SetBasicAuth(user.Username(), password)
+		return append(fields, httppool.Field{Name: "Authorization", Value: "Bearer " + r.Token})
 	}
-	return post
+	if user := r.URL.User; user != nil {
+		password, _ := user.Password()
+		credentials := base64.StdEncoding.EncodeToString([]byte(user.Username() + ":" + password))
+		return append(fields, httppool.Field{Name: "Authorization", Value: "Basic " + credentials})
+	}
+	return fields
 }
 
 // queryURL resolves the query route as a relative reference, as indexers
@@ -116,7 +109,7 @@ func (c *Client) read(ctx context.Context, host string, response *http.Response)
 			return b, nil
 		case err != nil:
 			c.memory.put(b)
-			return nil, networkFailure(ctx, err, true)
+			return nil, networkFailure(ctx, err)
 		case len(b.bytes) == cap(b.bytes):
 			b = c.memory.grow(host, b, ceiling)
 		}

@@ -1,0 +1,145 @@
+package httppool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+)
+
+// smallBody fits any socket's buffer, so writing it never waits for the server.
+const smallBody = 8 << 10
+
+var (
+	outgoing = sync.Pool{New: func() any { return new([]byte) }}
+
+	errBodyClosed = errors.New("the reply's body is closed")
+)
+
+// Do sends a request and reads the head of its reply. The caller must close the
+// body, which is decompressed if need be. Neither Read nor Close may be called
+// while the other runs: ctx is the way to interrupt them.
+func (p *Pool) Do(ctx context.Context, r *Request) (*http.Response, error) {
+	target, to := r.URL.RequestURI(), origin{r.URL.Scheme == "https", r.URL.Host}
+	err := cmp.Or(ctx.Err(), r.check(target))
+	if err != nil {
+		return nil, &ConnectError{err}
+	}
+	c := p.take(to)
+	if c == nil {
+		if c, err = p.connect(ctx, to); err != nil {
+			return nil, &ConnectError{err}
+		}
+	}
+	e := &exchange{ctx: ctx, conn: c, disarm: context.AfterFunc(ctx, c.close)}
+	var response *http.Response
+	if err = e.write(r, target); err == nil {
+		response, err = e.readHead()
+	}
+	if err != nil {
+		return nil, e.end(err)
+	}
+	e.adopt(response)
+	return response, nil
+}
+
+// exchange is one request's use of a connection, and its reply's body.
+type exchange struct {
+	ctx     context.Context
+	conn    *conn
+	disarm  func() bool // false if ctx has closed the connection
+	written atomic.Bool
+
+	body      io.Reader
+	keepAlive bool
+	ended     error // what every further Read returns
+}
+
+func (e *exchange) write(r *Request, target string) error {
+	stream := e.conn.stream
+	if len(r.Body) > smallBody {
+		// A server may refuse a large body without reading it, so its reply is
+		// awaited meanwhile. A failure to write then shows as one to read.
+		head, body := r.appendHead(nil, target, e.conn.host, e.conn.pool.opts.UserAgent), r.Body
+		go func() {
+			_, err := stream.Write(head)
+			if err == nil {
+				_, err = stream.Write(body)
+			}
+			e.written.Store(err == nil)
+		}()
+		return nil
+	}
+	buffer := outgoing.Get().(*[]byte)
+	defer outgoing.Put(buffer)
+	*buffer = append(r.appendHead((*buffer)[:0], target, e.conn.host, e.conn.pool.opts.UserAgent), r.Body...)
+	_, err := stream.Write(*buffer)
+	e.written.Store(err == nil)
+	return err
+}
+
+func (e *exchange) readHead() (*http.Response, error) {
+	if err := <-e.conn.replied; err != nil {
+		return nil, unexpected(err)
+	}
+	for {
+		response, err := http.ReadResponse(e.conn.in, nil)
+		if err != nil && e.conn.readable <= 0 {
+			return nil, errHeadTooLarge
+		}
+		if err != nil || response.StatusCode >= http.StatusOK || response.StatusCode == http.StatusSwitchingProtocols {
+			e.conn.endHead()
+			return response, err
+		}
+	}
+}
+
+func unexpected(err error) error {
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+// adopt stands in for the reply's body, whose own Close would read it to its end.
+func (e *exchange) adopt(response *http.Response) {
+	e.body, e.keepAlive = response.Body, !response.Close && response.StatusCode != http.StatusSwitchingProtocols
+	if response.Body = e; e.body == http.NoBody {
+		_ = e.end(io.EOF)
+	} else if strings.EqualFold(response.Header.Get("Content-Encoding"), "gzip") {
+		response.Body, response.ContentLength, response.Uncompressed = &inflated{source: e}, -1, true
+	}
+}
+
+func (e *exchange) Read(p []byte) (int, error) {
+	if e.ended != nil {
+		return 0, e.ended
+	}
+	n, err := e.body.Read(p)
+	if err != nil {
+		err = e.end(err)
+	}
+	return n, err
+}
+
+// Close drops the connection, unless the body was read to its end.
+func (e *exchange) Close() error {
+	if e.ended == nil {
+		_ = e.end(errBodyClosed)
+	}
+	return nil
+}
+
+// end releases the connection, and returns why the exchange is over.
+func (e *exchange) end(err error) error {
+	open, whole := e.disarm(), err == io.EOF //nolint:errorlint // a reader's end is never wrapped
+	e.conn.release(open && whole && e.keepAlive && e.written.Load())
+	if e.ended = err; !open && !whole {
+		e.ended = context.Cause(e.ctx)
+	}
+	return e.ended
+}
