@@ -4,6 +4,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"math/rand/v2"
@@ -78,9 +79,9 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 // workload is queries at a fixed rate, sent whether or not the earlier ones have
 // been answered.
 type workload struct {
-	rate      int
-	duration  time.Duration
-	subgraphs []graph.SubgraphID // drawn from with a fixed seed; empty for the network's own
+	rate             int
+	warmUp, duration time.Duration
+	subgraphs        []graph.SubgraphID // drawn from with a fixed seed; empty for the network's own
 }
 
 // result is one run of one contender. CPU is in microseconds a query.
@@ -90,6 +91,7 @@ type result struct {
 	failed, stale          float64 // queries
 	requests, fees         float64 // a query: receipts that indexers saw, and their µGRT
 	peakMB, startupSeconds float64
+	refreshSeconds         float64
 	anonymousMB            float64 // without the binary's own pages; the most of any second
 }
 
@@ -164,12 +166,13 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	defer r.stop()
 	client := newClient()
 	defer client.CloseIdleConnections()
-	r.measure(ctx, client, network, workload{w.rate, 2 * time.Second, w.subgraphs})
+	r.measure(ctx, client, network, workload{rate: w.rate, duration: cmp.Or(w.warmUp, 2*time.Second), subgraphs: w.subgraphs})
 	var beside sync.WaitGroup
 	if during != nil {
 		beside.Go(during)
 	}
 	measured := r.measure(ctx, client, network, w)
 	beside.Wait()
+	measured.refreshSeconds = r.refreshSeconds(client) // last, since a scrape takes memory
 	return measured, ctx.Err()
 }

@@ -3,11 +3,13 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -22,10 +24,7 @@ import (
 	"graphgateway/internal/devnet"
 )
 
-const (
-	startLimit = 5 * time.Minute
-	clockTick  = 10 * time.Millisecond // the unit of /proc/PID/stat
-)
+const startLimit = 5 * time.Minute
 
 // contender is something that answers queries for a local network.
 type contender struct {
@@ -39,6 +38,7 @@ type contender struct {
 type running struct {
 	target
 	command *exec.Cmd // nil for an indexer
+	metrics string    // URL
 	exited  chan struct{}
 	startup time.Duration
 }
@@ -80,8 +80,8 @@ func (b *bench) start(ctx context.Context, c contender, network *devnet.Network)
 	if err != nil {
 		return nil, err
 	}
-	port, err := writeConfig(dir, c, network)
-	if err != nil {
+	ports, err := writeConfig(dir, c, network)
+	if err = errors.Join(err, evict(c.binary)); err != nil {
 		return nil, err
 	}
 	output, err := os.Create(filepath.Join(dir, "log"))
@@ -90,8 +90,9 @@ func (b *bench) start(ctx context.Context, c contender, network *devnet.Network)
 	}
 	defer output.Close()
 	r := &running{
-		target:  target{base: fmt.Sprintf("http://127.0.0.1:%d/api/subgraphs/id/", port), token: devnet.APIKey},
+		target:  target{base: fmt.Sprintf("http://127.0.0.1:%d/api/subgraphs/id/", ports[0]), token: devnet.APIKey},
 		command: exec.Command("taskset", "-c", b.cpus, c.binary, filepath.Join(dir, "config.json")),
+		metrics: fmt.Sprintf("http://127.0.0.1:%d/metrics", ports[1]),
 		exited:  make(chan struct{}),
 	}
 	r.command.Stdout, r.command.Stderr, r.command.Env = output, output, append(os.Environ(), "RUST_LOG=info", "NO_COLOR=1")
@@ -114,12 +115,12 @@ func (b *bench) start(ctx context.Context, c contender, network *devnet.Network)
 	return r, nil
 }
 
-func writeConfig(dir string, c contender, network *devnet.Network) (port int, err error) {
-	var ports [2]int
+// writeConfig returns the ports of the API and the metrics.
+func writeConfig(dir string, c contender, network *devnet.Network) (ports [2]int, err error) {
 	for i := range ports {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		if err != nil {
-			return 0, err
+			return ports, err
 		}
 		defer listener.Close()
 		ports[i] = listener.Addr().(*net.TCPAddr).Port
@@ -131,9 +132,9 @@ func writeConfig(dir string, c contender, network *devnet.Network) (port int, er
 	}
 	text, err := json.Marshal(settings)
 	if err != nil {
-		return 0, err
+		return ports, err
 	}
-	return ports[0], os.WriteFile(filepath.Join(dir, "config.json"), text, 0o600)
+	return ports, os.WriteFile(filepath.Join(dir, "config.json"), text, 0o600)
 }
 
 func (r *running) awaitAnswer(ctx context.Context, network *devnet.Network) error {
@@ -162,30 +163,51 @@ func (r *running) stop() {
 	}
 }
 
+// evict drops a binary from the page cache. Otherwise the kernel maps, and counts
+// as resident, however much of it happens to be cached in huge pages.
+func evict(binary string) error {
+	file, err := os.Open(binary)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	_ = file.Sync() // only clean pages can go; a read-only file system has no others
+	return unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)
+}
+
 // cpuTime is the user and system time of all the process's threads.
 func (r *running) cpuTime() time.Duration {
-	fields := strings.Fields(r.proc("stat", ") "))
-	if len(fields) < 13 {
-		return 0
+	var used unix.Timespec
+	if r.command != nil {
+		// The id of a process's CPU clock, as clock_getcpuclockid(3) makes it.
+		_ = unix.ClockGettime(int32(^r.command.Process.Pid<<3|2), &used) // zero once it has exited
 	}
-	user, _ := strconv.Atoi(fields[11])
-	system, _ := strconv.Atoi(fields[12])
-	return time.Duration(user+system) * clockTick
+	return time.Duration(used.Nano())
 }
 
-// megabytes reads a field of the process's status.
+// refreshSeconds is the mean time of the gateway's reads of the whole topology,
+// or NaN for a gateway that does not tell.
+func (r *running) refreshSeconds(client *http.Client) float64 {
+	var sum, count float64
+	if response, err := client.Get(r.metrics); err == nil {
+		defer response.Body.Close()
+		for lines := bufio.NewScanner(response.Body); lines.Scan(); {
+			if rest, ok := strings.CutPrefix(lines.Text(), "gw_discovery_refresh_duration_seconds_"); ok {
+				_, _ = fmt.Sscanf(rest, `sum{kind="topology"} %g`, &sum) // other lines do not match
+				_, _ = fmt.Sscanf(rest, `count{kind="topology"} %g`, &count)
+			}
+		}
+	}
+	return sum / count
+}
+
+// megabytes reads a field of the process's status. It is zero for an indexer.
 func (r *running) megabytes(field string) float64 {
 	var kilobytes float64
-	_, _ = fmt.Sscan(r.proc("status", field+":"), &kilobytes) // zero for an indexer
-	return kilobytes / 1024
-}
-
-// proc returns what follows marker in one of the process's files in /proc.
-func (r *running) proc(file, marker string) string {
-	if r.command == nil {
-		return ""
+	if r.command != nil {
+		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.command.Process.Pid)) // empty once it has exited
+		_, rest, _ := strings.Cut(string(status), field+":")
+		_, _ = fmt.Sscan(rest, &kilobytes)
 	}
-	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/%s", r.command.Process.Pid, file))
-	_, rest, _ := strings.Cut(string(text), marker)
-	return rest
+	return kilobytes / 1024
 }

@@ -15,11 +15,18 @@ import (
 
 var direct = contender{name: "indexer"}
 
+const (
+	cheap = "default => 0.00001;"
+	// The reference pays one default price whatever the query, so it would be
+	// refused if both root fields of devnet.Query were charged.
+	freeMeta = "query { _meta } => 0;\n"
+)
+
 // threeIndexers fit one budget, so that every gateway asks all of them.
 func threeIndexers() []devnet.IndexerSpec {
 	specs := make([]devnet.IndexerSpec, 3)
 	for i := range specs {
-		specs[i] = devnet.IndexerSpec{Latency: time.Duration(5+3*i) * time.Millisecond, StakeGRT: 1e6, CostModel: "default => 0.00001;"}
+		specs[i] = devnet.IndexerSpec{Latency: time.Duration(5+3*i) * time.Millisecond, StakeGRT: 1e6, CostModel: freeMeta + cheap}
 	}
 	return specs
 }
@@ -32,6 +39,9 @@ func (b *bench) compare(ctx context.Context, options devnet.Options, w workload,
 	}
 	defer network.Close()
 	w.subgraphs = network.FillerSubgraphs()
+	for _, indexer := range network.FillerIndexers() {
+		indexer.SetCostModel(freeMeta + cheap)
+	}
 	return b.alternate(contenders, func(c contender) (result, error) { return b.trial(ctx, c, network, w, nil) })
 }
 
@@ -96,6 +106,7 @@ func (b *bench) topologies(ctx context.Context) error {
 		b.table.compare("Peak memory, MB"+label, all, func(r result) float64 { return r.peakMB }, memory...)
 		b.table.compare("Of that, not mapped from files"+label, all, func(r result) float64 { return r.anonymousMB }, goal{against: "peer"})
 		b.table.compare("Start to first answer, s"+label, all, func(r result) float64 { return r.startupSeconds }, growth...)
+		b.table.compare("Read of the topology, s"+label, all, func(r result) float64 { return r.refreshSeconds }, growth...)
 		b.table.compare("CPU per query in the median second, µs"+label, all, func(r result) float64 { return r.quietCPU }, level...)
 		b.table.compare("CPU per query with refreshes, µs"+label, all, cpuOf, level...)
 	}
@@ -107,11 +118,9 @@ func (b *bench) topologies(ctx context.Context) error {
 func (b *bench) faults(ctx context.Context) error {
 	scenarios := devnet.Scenarios()
 	for _, scenario := range scenarios {
-		// The reference pays one default price whatever the query, so with two root
-		// fields charged it would be refused in every scenario for that alone.
 		for i := range scenario.Options.Indexers {
 			spec := &scenario.Options.Indexers[i]
-			spec.CostModel = "query { _meta } => 0;\n" + spec.CostModel
+			spec.CostModel = freeMeta + spec.CostModel
 		}
 	}
 	var mu sync.Mutex
@@ -154,7 +163,9 @@ func (b *bench) play(ctx context.Context, c contender, scenario devnet.Scenario)
 		return result{}, err
 	}
 	defer network.Close()
-	return b.trial(ctx, c, network, workload{rate: 8, duration: scenario.Duration}, func() { scenario.Play(ctx, network) })
+	// The reference starts with its lowest fees, and takes this long to settle.
+	w := workload{rate: 8, warmUp: 40 * time.Second, duration: scenario.Duration}
+	return b.trial(ctx, c, network, w, func() { scenario.Play(ctx, network) })
 }
 
 func (b *bench) hedging(ctx context.Context) error {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
@@ -128,7 +129,7 @@ func benchmarkPublish(b *testing.B, s *Service) {
 
 // benchmarkResolve looks up a subgraph and its newest deployment.
 func benchmarkResolve(b *testing.B, snapshot *Snapshot) {
-	subgraphs, i := snapshot.catalog.subgraphs, 0
+	subgraphs, i := slices.Collect(snapshot.Subgraphs()), 0
 	measure(b, func() {
 		i = (i + 7919) % len(subgraphs)
 		if snapshot.Deployment(snapshot.Subgraph(subgraphs[i].ID).Versions[0]) == nil {

@@ -2,11 +2,12 @@ package discovery
 
 import (
 	"context"
-	"encoding/json"
 	"hash/maphash"
 	"maps"
 	"sync"
 	"weak"
+
+	"graphgateway/internal/rawjson"
 )
 
 const (
@@ -22,9 +23,22 @@ const (
 	maxCostKept = 1 << 20
 )
 
-type costRow struct {
-	Deployment, Model string
-	Variables         json.RawMessage
+type costRow struct{ deployment, model, variables []byte }
+
+// readCost reports false for junk.
+func readCost(raw []byte) (row costRow, ok bool) {
+	c := rawjson.NewCursor(raw)
+	for key := range c.Members() {
+		switch string(key) {
+		case "deployment":
+			row.deployment = c.Text()
+		case "model":
+			row.model = c.Text()
+		case "variables":
+			row.variables = c.Raw()
+		}
+	}
+	return row, c.End() == nil
 }
 
 // readCosts replaces all of an indexer's prices or none, so that maxCostKept
@@ -36,14 +50,15 @@ func (p *probe) readCosts(ctx context.Context) error {
 	for b := range batches(len(costs), costBatch) {
 		list, positions := p.ids(b)
 		query := rowQuery{"cost", "costModels", "deployments:" + list, "deployment model variables", maxCostRow, total}
-		err := queryRows(ctx, p, query, func(row *costRow) {
-			i, asked := positions[row.Deployment]
-			if !asked || costs[i] != nil || row.Model == "" || len(row.Model) > maxModelBytes {
+		err := p.queryRows(ctx, query, func(raw []byte) {
+			row, ok := readCost(raw)
+			i, asked := positions[string(row.deployment)]
+			if !ok || !asked || costs[i] != nil || len(row.model) == 0 || len(row.model) > maxModelBytes {
 				return
 			}
-			model := CostModel{Model: row.Model}
-			if string(row.Variables) != "null" {
-				model.Globals = string(row.Variables)
+			model := CostModel{Model: string(row.model)}
+			if string(row.variables) != "null" {
+				model.Globals = string(row.variables)
 			}
 			if size := len(model.Model) + len(model.Globals); kept[model] == nil && size <= room {
 				kept[model], room = p.models.intern(model), room-size

@@ -158,19 +158,24 @@ func decodeLeniently[T any](body []byte, into *T) error {
 	return err
 }
 
-// digits is a number that may be sent as a string. Junk is kept as it came and
-// fails when parsed.
-type digits string
+// digits is a block number or a timestamp, which may be sent as a string.
+type digits struct {
+	value          uint64
+	present, valid bool
+}
+
+func digitsOf(raw []byte) digits {
+	text := bytes.Trim(raw, `"`)
+	if len(text) == 0 || string(raw) == "null" {
+		return digits{}
+	}
+	value, err := strconv.ParseUint(string(text), 10, 63)
+	return digits{value, true, err == nil}
+}
 
 func (d *digits) UnmarshalJSON(data []byte) error {
-	if string(data) != "null" {
-		*d = digits(bytes.Trim(data, `"`))
-	}
+	*d = digitsOf(data)
 	return nil
 }
 
-// uint parses a block number or a timestamp.
-func (d digits) uint() (uint64, bool) {
-	n, err := strconv.ParseUint(string(d), 10, 63)
-	return n, err == nil
-}
+func (d digits) uint() (uint64, bool) { return d.value, d.valid }

@@ -2,6 +2,7 @@ package discovery
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -51,7 +52,11 @@ func (p *probe) readPOIs(ctx context.Context) {
 			"status", "publicProofsOfIndexing", "requests:[" + strings.Join(requests, ",") + "]",
 			"deployment proofOfIndexing block{number}", maxSmallReply, &meter{left: maxSmallReply},
 		}
-		return queryRows(ctx, p, query, func(row *poiRow) {
+		return p.queryRows(ctx, query, func(raw []byte) {
+			var row poiRow
+			if json.Unmarshal(raw, &row) != nil {
+				return
+			}
 			block, ok := row.Block.Number.uint()
 			if key := (poiKey{row.Deployment, block}); ok && row.ProofOfIndexing != nil && slices.Contains(keys, key) {
 				mu.Lock()

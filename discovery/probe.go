@@ -157,11 +157,11 @@ func (p *probe) read(ctx context.Context, path, query string) ([]byte, error) {
 type rowQuery struct {
 	path, field, arguments, selection string
 
-	rowLimit int64
+	rowLimit int
 	total    *meter // left is spent by the reply, so several can share it
 }
 
-func queryRows[T any](ctx context.Context, p *probe, q rowQuery, each func(*T)) error {
+func (p *probe) queryRows(ctx context.Context, q rowQuery, each func(row []byte)) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	body, err := p.peer.at(q.path).open(ctx, "{"+q.field+"("+q.arguments+"){"+q.selection+"}}")

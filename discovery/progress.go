@@ -2,7 +2,6 @@ package discovery
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -10,6 +9,8 @@ import (
 	"time"
 
 	"github.com/Masterminds/semver/v3"
+
+	"graphgateway/internal/rawjson"
 )
 
 const (
@@ -38,9 +39,52 @@ type progress struct {
 }
 
 type statusRow struct {
-	Subgraph, Health string
-	Paused           json.RawMessage
-	Chains           [1]struct{ ChainHeadBlock, LatestBlock, EarliestBlock struct{ Number digits } }
+	subgraph, health, paused []byte
+	head, latest, earliest   digits // of the first chain
+}
+
+// readStatus reports false for junk.
+func readStatus(raw []byte) (row statusRow, ok bool) {
+	c := rawjson.NewCursor(raw)
+	for key := range c.Members() {
+		switch string(key) {
+		case "subgraph":
+			row.subgraph = c.Text()
+		case "health":
+			row.health = c.Text()
+		case "paused":
+			row.paused = c.Raw()
+		case "chains":
+			for i := range c.Elements() {
+				if i == 0 {
+					row.readChain(c)
+				}
+			}
+		}
+	}
+	return row, c.End() == nil
+}
+
+func (row *statusRow) readChain(c *rawjson.Cursor) {
+	for key := range c.Members() {
+		switch string(key) {
+		case "chainHeadBlock":
+			row.head = readBlockNumber(c)
+		case "latestBlock":
+			row.latest = readBlockNumber(c)
+		case "earliestBlock":
+			row.earliest = readBlockNumber(c)
+		}
+	}
+}
+
+func readBlockNumber(c *rawjson.Cursor) (number digits) {
+	for key := range c.Members() {
+		if string(key) == "number" {
+			number = digitsOf(c.Raw())
+		}
+	}
+	return number
 }
 
 func (p *probe) readProgress(ctx context.Context) error {
@@ -63,8 +107,9 @@ func (p *probe) readProgress(ctx context.Context) error {
 func (p *probe) readStatuses(ctx context.Context, b batch, selection string) error {
 	list, positions := p.ids(b)
 	query := rowQuery{"status", "indexingStatuses", "subgraphs:" + list, selection, maxSmallReply, &meter{left: maxStatusReply}}
-	err := queryRows(ctx, p, query, func(row *statusRow) {
-		if i, asked := positions[row.Subgraph]; asked && p.progress[i].status != reported {
+	err := p.queryRows(ctx, query, func(raw []byte) {
+		row, ok := readStatus(raw)
+		if i, asked := positions[string(row.subgraph)]; ok && asked && p.progress[i].status != reported {
 			p.progress[i] = row.progress(time.Now())
 		}
 	})
@@ -76,20 +121,19 @@ func (p *probe) readStatuses(ctx context.Context, b batch, selection string) err
 
 func (row *statusRow) progress(now time.Time) progress {
 	found := progress{status: unlisted}
-	switch paused := string(row.Paused); {
-	case row.Health == "failed":
+	switch paused := string(row.paused); {
+	case string(row.health) == "failed":
 		found.health = Failed
 	case paused == "true", paused == "null": // null: assigned to no node
 		found.health = Paused
 	}
-	chain := row.Chains[0]
-	latest, hasLatest := chain.LatestBlock.Number.uint()
-	earliest, hasEarliest := chain.EarliestBlock.Number.uint()
-	if !hasLatest || !hasEarliest && chain.EarliestBlock.Number != "" {
+	latest, hasLatest := row.latest.uint()
+	earliest, hasEarliest := row.earliest.uint()
+	if !hasLatest || !hasEarliest && row.earliest.present {
 		return found
 	}
 	found.status, found.earliest, found.latest, found.head, found.at = reported, earliest, latest, latest, now
-	if head, ok := chain.ChainHeadBlock.Number.uint(); ok {
+	if head, ok := row.head.uint(); ok {
 		found.head = max(head, latest)
 	}
 	return found

@@ -1,115 +1,175 @@
 package discovery
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"sync"
+
+	"graphgateway/internal/rawjson"
 )
 
-// maxRows is well above the largest batch that is asked for.
-const maxRows = 1000
+const (
+	// maxRows is well above the largest batch that is asked for.
+	maxRows = 1000
+	// windowBytes holds most replies whole.
+	windowBytes = 32 << 10
+)
 
-var errNoRows = errors.New("the reply has no rows")
+var (
+	errNoRows = errors.New("the reply has no rows")
 
-// readRows calls each for every element of {"data":{field:[…]}} that decodes as
-// a T, holding about rowLimit bytes at a time. It fails if the list is missing,
-// but not for errors beside it.
-func readRows[T any](body io.Reader, field string, rowLimit int64, each func(*T)) error {
-	window := &meter{body, rowLimit}
-	s := &rowScanner{decoder: json.NewDecoder(window)}
+	windows = sync.Pool{New: func() any { return new([windowBytes]byte) }}
+)
+
+// readRows calls each with the text of every element of {"data":{field:[…]}},
+// which is valid only during the call and at most about rowLimit bytes long. It
+// fails if the list is missing, but not for errors beside it.
+func readRows(body io.Reader, field string, rowLimit int, each func(row []byte)) error {
+	window := windows.Get().(*[windowBytes]byte)
+	defer windows.Put(window)
+	s := &rowScanner{body: body, window: window[:], left: rowLimit}
 	var failure firstError
-	found := false
+	found, rows := false, 0
+	readRow := func() error {
+		if rows++; rows > maxRows {
+			return errTooLarge
+		}
+		err := s.value(each)
+		s.left = rowLimit - len(s.unread)
+		return err
+	}
 	err := s.object(func(key string) error {
 		switch key {
 		case "errors":
-			return s.decode(func(raw []byte) { _ = json.Unmarshal(raw, &failure) }) // only a hint
+			return s.value(func(raw []byte) { _ = json.Unmarshal(raw, &failure) }) // only a hint
 		case "data":
 			return s.object(func(key string) (err error) {
 				if key != field || found {
 					return s.skip()
 				}
-				found, err = s.list(func(raw []byte) {
-					window.left = rowLimit
-					if row := new(T); json.Unmarshal(raw, row) == nil {
-						each(row)
-					}
-				})
+				found, err = s.container('[', ']', readRow)
 				return err
 			})
 		default:
 			return s.skip()
 		}
 	})
-	switch {
-	case err != nil || found:
+	if err != nil || found {
 		return err
-	case failure.err() != nil:
-		return failure.err()
-	default:
-		return errNoRows
 	}
+	return cmp.Or(failure.err(), errNoRows)
 }
 
-// rowScanner walks JSON without holding more than one value of it.
+// rowScanner walks JSON without holding more than a window of it.
 type rowScanner struct {
-	decoder *json.Decoder
-	raw     json.RawMessage // reused
+	body   io.Reader
+	window []byte
+	unread []byte // part of window
+	left   int    // bytes that may be read before the next row has ended
+	ended  error  // why the body gives no more
 }
 
-// enter reads an opening delimiter, and reports false for a null.
-func (s *rowScanner) enter(want json.Delim) (bool, error) {
-	token, err := s.decoder.Token()
-	if err != nil || token == nil {
-		return false, err
+// fill reads on until the window is full, so that a reply which drips is not
+// scanned again for every drop. It fails if it can add nothing.
+func (s *rowScanner) fill() error {
+	kept := len(s.unread)
+	if s.left <= 0 {
+		return errTooLarge
 	}
-	if token != want {
-		return false, fmt.Errorf("malformed reply: expected %v", want)
+	if 2*kept > len(s.window) {
+		s.window = make([]byte, min(2*kept, kept+s.left))
 	}
-	return true, nil
+	filled, end := copy(s.window, s.unread), min(len(s.window), kept+s.left)
+	for n := 0; filled < end && s.ended == nil; filled += n {
+		n, s.ended = s.body.Read(s.window[filled:end])
+	}
+	s.unread, s.left = s.window[:filled], s.left-(filled-kept)
+	switch {
+	case filled > kept:
+		return nil
+	case errors.Is(s.ended, io.EOF):
+		return fmt.Errorf("malformed reply: %w", rawjson.ErrSyntax)
+	default:
+		return s.ended
+	}
+}
+
+// peek returns the next byte that is not a space.
+func (s *rowScanner) peek() (byte, error) {
+	for {
+		if s.unread = bytes.TrimLeft(s.unread, " \t\r\n"); len(s.unread) > 0 {
+			return s.unread[0], nil
+		}
+		if err := s.fill(); err != nil {
+			return 0, err
+		}
+	}
+}
+
+func (s *rowScanner) expect(want byte) error {
+	got, err := s.peek()
+	if err == nil && got != want {
+		err = fmt.Errorf("malformed reply: expected %c", want)
+	}
+	if err == nil {
+		s.unread = s.unread[1:]
+	}
+	return err
+}
+
+// value takes what does not scan for incomplete, until no more of it can be read.
+func (s *rowScanner) value(use func(raw []byte)) error {
+	_, err := s.peek()
+	for ; err == nil; err = s.fill() {
+		// A number could go on past the window.
+		if n, cut := rawjson.Length(s.unread); cut == nil && (n < len(s.unread) || s.ended != nil) {
+			use(s.unread[:n])
+			s.unread = s.unread[n:]
+			break
+		}
+	}
+	return err
+}
+
+func (s *rowScanner) skip() error { return s.value(func([]byte) {}) }
+
+// container calls item, which must read it, for each one. It reports false for a null.
+func (s *rowScanner) container(opener, closer byte, item func() error) (found bool, err error) {
+	if first, _ := s.peek(); first == 'n' {
+		return false, s.skip()
+	}
+	for separator := opener; err == nil; separator = ',' {
+		if err = s.expect(separator); err != nil {
+			break
+		}
+		if next, _ := s.peek(); next != closer || separator != opener {
+			err = item()
+		}
+		if err == nil {
+			if next, _ := s.peek(); next == closer {
+				return true, s.expect(closer)
+			}
+		}
+	}
+	return true, err
 }
 
 // object calls member, which must read the value, for each key.
 func (s *rowScanner) object(member func(key string) error) error {
-	if ok, err := s.enter('{'); !ok {
+	_, err := s.container('{', '}', func() error {
+		var key string
+		err := s.value(func(raw []byte) { key = string(rawjson.NewCursor(raw).Text()) })
+		if err == nil {
+			err = s.expect(':')
+		}
+		if err == nil {
+			err = member(key)
+		}
 		return err
-	}
-	for s.decoder.More() {
-		token, err := s.decoder.Token()
-		if err != nil {
-			return err
-		}
-		key, _ := token.(string)
-		if err := member(key); err != nil {
-			return err
-		}
-	}
-	_, err := s.decoder.Token()
+	})
 	return err
 }
-
-func (s *rowScanner) list(element func(raw []byte)) (found bool, err error) {
-	if ok, err := s.enter('['); !ok {
-		return false, err
-	}
-	for n := 0; s.decoder.More(); n++ {
-		if n == maxRows {
-			return true, errTooLarge
-		}
-		if err := s.decode(element); err != nil {
-			return true, err
-		}
-	}
-	_, err = s.decoder.Token()
-	return true, err
-}
-
-func (s *rowScanner) decode(use func(raw []byte)) error {
-	if err := s.decoder.Decode(&s.raw); err != nil {
-		return err
-	}
-	use(s.raw)
-	return nil
-}
-
-func (s *rowScanner) skip() error { return s.decoder.Decode(&s.raw) }

@@ -1,10 +1,8 @@
 package discovery
 
 import (
-	"bytes"
 	"iter"
 	"slices"
-	"sort"
 
 	"graphgateway/graph"
 )
@@ -23,24 +21,10 @@ const pageLen = 64
 
 type page [pageLen]*Deployment
 
-// catalog is the part of a snapshot that probes do not change. Sorted slices
-// take half the memory of maps, and a search costs well under a microsecond.
-type catalog struct {
-	subgraphs   []Subgraph
-	deployments []Deployment // without indexings
-	aliases     map[string]*Subgraph
-	block       graph.Block
-}
-
-func (c *catalog) find(id graph.DeploymentID) (int, bool) {
-	return sort.Find(len(c.deployments), func(i int) int { return bytes.Compare(id[:], c.deployments[i].ID[:]) })
-}
-
 // Subgraph returns a published, active subgraph.
 func (s *Snapshot) Subgraph(id graph.SubgraphID) *Subgraph {
-	all := s.catalog.subgraphs
-	if i, ok := sort.Find(len(all), func(i int) int { return bytes.Compare(id[:], all[i].ID[:]) }); ok {
-		return &all[i]
+	if i, ok := s.catalog.findSubgraph(id); ok {
+		return s.catalog.subgraph(i)
 	}
 	return nil
 }
@@ -57,10 +41,18 @@ func (s *Snapshot) Deployment(id graph.DeploymentID) *Deployment {
 }
 
 func (s *Snapshot) deploymentAt(i int) *Deployment {
-	if p := s.pages[i/pageLen]; p != nil && p[i%pageLen] != nil {
+	if d := s.paged(i); d != nil {
+		return d
+	}
+	return s.catalog.deployment(i)
+}
+
+// paged returns the deployment at a position, if it has had indexings.
+func (s *Snapshot) paged(i int) *Deployment {
+	if p := s.pages[i/pageLen]; p != nil {
 		return p[i%pageLen]
 	}
-	return &s.catalog.deployments[i]
+	return nil
 }
 
 // Indexer returns an indexer that has an active allocation, or an own indexer.
@@ -79,7 +71,7 @@ func (s *Snapshot) findIndexer(id graph.IndexerID) (int, bool) {
 func (s *Snapshot) Subgraphs() iter.Seq[*Subgraph] {
 	return func(yield func(*Subgraph) bool) {
 		for i := range s.catalog.subgraphs {
-			if !yield(&s.catalog.subgraphs[i]) {
+			if !yield(s.catalog.subgraph(i)) {
 				return
 			}
 		}
@@ -91,6 +83,18 @@ func (s *Snapshot) Deployments() iter.Seq[*Deployment] {
 	return func(yield func(*Deployment) bool) {
 		for i := range s.catalog.deployments {
 			if !yield(s.deploymentAt(i)) {
+				return
+			}
+		}
+	}
+}
+
+// Allocated lists the deployments that have indexings, at a small part of the cost
+// of listing all.
+func (s *Snapshot) Allocated() iter.Seq[*Deployment] {
+	return func(yield func(*Deployment) bool) {
+		for i := range s.catalog.deployments {
+			if d := s.paged(i); d != nil && len(d.Indexings) > 0 && !yield(d) {
 				return
 			}
 		}
@@ -120,8 +124,8 @@ func (s *Snapshot) Indexings(id graph.IndexerID) iter.Seq2[*Deployment, *Indexin
 func (s *Snapshot) NetworkBlock() graph.Block { return s.catalog.block }
 
 func (s *Snapshot) indexing(deployment graph.DeploymentID, indexer graph.IndexerID) *Indexing {
-	if d := s.Deployment(deployment); d != nil {
-		return d.Indexing(indexer)
+	if i, ok := s.catalog.find(deployment); ok && s.paged(i) != nil {
+		return s.paged(i).Indexing(indexer)
 	}
 	return nil
 }
@@ -176,10 +180,13 @@ func (d draft) edit(id graph.DeploymentID) *Deployment {
 		}
 		d.next.pages[i/pageLen] = own
 	}
-	if shared := d.base.deploymentAt(i); d.next.deploymentAt(i) == shared {
-		own := *shared
-		own.Indexings = slices.Clone(shared.Indexings)
-		d.next.pages[i/pageLen][i%pageLen] = &own
+	switch slot := &d.next.pages[i/pageLen][i%pageLen]; *slot {
+	case nil:
+		*slot = d.next.catalog.deployment(i)
+	case d.base.paged(i):
+		own := **slot
+		own.Indexings = slices.Clone(own.Indexings)
+		*slot = &own
 	}
-	return d.next.deploymentAt(i)
+	return d.next.paged(i)
 }

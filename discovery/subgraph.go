@@ -37,45 +37,6 @@ const (
 
 var errNoSubgraphs = errors.New("the answer has no subgraphs")
 
-type networkPage struct {
-	Meta        metaRow `json:"_meta"`
-	Subgraphs   []subgraphRow
-	Allocations []allocationRow
-}
-
-type metaRow struct {
-	Block struct {
-		Number, Timestamp digits
-		Hash              string
-	}
-	HasIndexingErrors bool
-}
-
-type subgraphRow struct {
-	ID       string
-	Versions []versionRow
-}
-
-type versionRow struct {
-	Version            digits
-	SubgraphDeployment deploymentRow
-}
-
-type deploymentRow struct {
-	IpfsHash string
-	Manifest struct {
-		Network    string
-		StartBlock digits
-	}
-}
-
-type allocationRow struct {
-	ID                 string
-	AllocatedTokens    digits
-	Indexer            struct{ ID, URL, StakedTokens string }
-	SubgraphDeployment deploymentRow
-}
-
 // reading is one pass over the network subgraph, pinned to its first page's block.
 type reading struct {
 	source   peer
@@ -87,7 +48,7 @@ type reading struct {
 	skipped     int // rows that made no sense
 	buffer      bytes.Buffer
 	page        networkPage
-	deployments map[graph.DeploymentID]uint32
+	deployments map[idPrefix]uint32
 	indexers    map[graph.IndexerID]int
 	networks    map[string]string
 }
@@ -95,7 +56,7 @@ type reading struct {
 func newReading(source peer, minBlock uint64, maxLag time.Duration) *reading {
 	return &reading{
 		source: source, minBlock: minBlock, maxLag: maxLag,
-		deployments: map[graph.DeploymentID]uint32{}, indexers: map[graph.IndexerID]int{}, networks: map[string]string{},
+		deployments: map[idPrefix]uint32{}, indexers: map[graph.IndexerID]int{}, networks: map[string]string{},
 	}
 }
 
@@ -103,7 +64,7 @@ func newReading(source peer, minBlock uint64, maxLag time.Duration) *reading {
 func (r *reading) reserve(subgraphs, deployments int) {
 	r.topology.Subgraphs = make([]lineage, 0, subgraphs+pageSize)
 	r.topology.Deployments = make([]manifest, 0, deployments+pageSize)
-	r.deployments = make(map[graph.DeploymentID]uint32, deployments)
+	r.deployments = make(map[idPrefix]uint32, deployments)
 }
 
 // query asks for one root field. The page is valid until the next call.
@@ -121,14 +82,10 @@ func (r *reading) query(ctx context.Context, field string) (*networkPage, error)
 	if err := r.source.read(ctx, query, maxPageBytes, &r.buffer); err != nil {
 		return nil, err
 	}
-	// The decoder reuses the rows, and leaves in them what a null does not replace.
-	clear(r.page.Subgraphs[:cap(r.page.Subgraphs)])
-	clear(r.page.Allocations[:cap(r.page.Allocations)])
-	r.page = networkPage{Subgraphs: r.page.Subgraphs[:0], Allocations: r.page.Allocations[:0]}
-	if err := decodeAnswer(r.buffer.Bytes(), &r.page); err != nil {
+	if err := r.page.decode(r.buffer.Bytes()); err != nil {
 		return nil, err
 	}
-	return &r.page, r.pin(r.page.Meta)
+	return &r.page, r.pin(r.page.meta)
 }
 
 // pin accepts the first page's block if it is recent, and holds the rest to it.
@@ -179,25 +136,13 @@ func (r *reading) subgraphs(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if more = len(page.Subgraphs) >= pageSize; more {
-			if last, err = advance(last, page.Subgraphs[len(page.Subgraphs)-1].ID); err != nil {
+		if more = len(page.subgraphs) >= pageSize; more {
+			if last, err = advance(last, string(page.subgraphs[len(page.subgraphs)-1].id)); err != nil {
 				return err
 			}
 		}
-		cutOff := map[int]subgraphRow{}
-		for _, row := range page.Subgraphs {
-			id, err := graph.ParseSubgraphID(row.ID)
-			if err != nil {
-				r.skipped++
-				continue
-			}
-			if len(row.Versions) >= versionPageSize {
-				cutOff[len(r.topology.Subgraphs)] = row
-			}
-			r.topology.Subgraphs = append(r.topology.Subgraphs, lineage{id, r.appendVersions(nil, row.Versions)})
-		}
-		for i, row := range cutOff {
-			if err := r.olderVersions(ctx, &r.topology.Subgraphs[i], row); err != nil {
+		for _, rest := range r.addSubgraphs(page.subgraphs) {
+			if err := r.olderVersions(ctx, rest); err != nil {
 				return err
 			}
 		}
@@ -205,31 +150,54 @@ func (r *reading) subgraphs(ctx context.Context) error {
 	return nil
 }
 
-// olderVersions reads on from a subgraph's full page of versions.
-func (r *reading) olderVersions(ctx context.Context, into *lineage, row subgraphRow) error {
-	for len(row.Versions) >= versionPageSize {
-		oldest, ok := row.Versions[len(row.Versions)-1].Version.uint()
+// cutOff is a subgraph whose versions filled their page.
+type cutOff struct {
+	position int
+	id       string
+	oldest   digits
+}
+
+func (r *reading) addSubgraphs(rows []subgraphRow) (unfinished []cutOff) {
+	for _, row := range rows {
+		id, err := graph.ParseSubgraphID(string(row.id))
+		if err != nil {
+			r.skipped++
+			continue
+		}
+		if n := len(row.versions); n >= versionPageSize {
+			unfinished = append(unfinished, cutOff{len(r.topology.Subgraphs), string(row.id), row.versions[n-1].version})
+		}
+		r.topology.Subgraphs = append(r.topology.Subgraphs, lineage{id, r.appendVersions(nil, row.versions)})
+	}
+	return unfinished
+}
+
+func (r *reading) olderVersions(ctx context.Context, rest cutOff) error {
+	for into := &r.topology.Subgraphs[rest.position]; ; {
+		oldest, ok := rest.oldest.uint()
 		if !ok {
 			r.skipped++
 			return nil
 		}
 		older := fmt.Sprintf(", where: {version_lt: %d}", oldest)
-		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", row.ID), versionPageSize, older))
+		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", rest.id), versionPageSize, older))
 		if err != nil {
 			return err
 		}
-		if len(page.Subgraphs) != 1 {
+		if len(page.subgraphs) != 1 {
 			return fmt.Errorf("subgraph %v is missing from the pinned block", into.ID)
 		}
-		row = page.Subgraphs[0]
-		into.Versions = r.appendVersions(into.Versions, row.Versions)
+		versions := page.subgraphs[0].versions
+		if into.Versions = r.appendVersions(into.Versions, versions); len(versions) < versionPageSize {
+			return nil
+		}
+		rest.oldest = versions[len(versions)-1].version
 	}
-	return nil
 }
 
 func (r *reading) appendVersions(versions []uint32, rows []versionRow) []uint32 {
-	for _, row := range rows {
-		if position := r.deployment(row.SubgraphDeployment); position != noDeployment {
+	for i := range rows {
+		if position := r.deployment(&rows[i].deployment); position != noDeployment {
 			versions = append(versions, position)
 		}
 	}
@@ -247,13 +215,13 @@ func (r *reading) allocations(ctx context.Context, filter string) error {
 		if err != nil {
 			return err
 		}
-		for i := range page.Allocations {
-			r.addAllocation(&page.Allocations[i])
+		for i := range page.allocations {
+			r.addAllocation(&page.allocations[i])
 		}
-		if len(page.Allocations) < pageSize {
+		if len(page.allocations) < pageSize {
 			return nil
 		}
-		if last, err = advance(last, page.Allocations[len(page.Allocations)-1].ID); err != nil {
+		if last, err = advance(last, string(page.allocations[len(page.allocations)-1].id)); err != nil {
 			return err
 		}
 	}
@@ -268,8 +236,8 @@ func advance(last, next string) (string, error) {
 }
 
 func (r *reading) addAllocation(row *allocationRow) {
-	id, idErr := graph.ParseAddress(row.ID)
-	indexer, indexerErr := graph.ParseIndexerID(row.Indexer.ID)
+	id, idErr := graph.ParseAddress(string(row.id))
+	indexer, indexerErr := graph.ParseIndexerID(string(row.indexer))
 	if idErr != nil || indexerErr != nil {
 		r.skipped++
 		return
@@ -278,47 +246,52 @@ func (r *reading) addAllocation(row *allocationRow) {
 	if !known {
 		at = len(r.topology.Indexers)
 		r.indexers[indexer] = at
-		entry := registration{ID: indexer, Stake: row.Indexer.StakedTokens}
-		if len(row.Indexer.URL) <= maxURLBytes {
-			entry.URL = strings.TrimSpace(row.Indexer.URL)
+		entry := registration{ID: indexer, Stake: string(row.stake)}
+		if len(row.url) <= maxURLBytes {
+			entry.URL = strings.TrimSpace(strings.ToValidUTF8(string(row.url), "\uFFFD"))
 		}
 		r.topology.Indexers = append(r.topology.Indexers, entry)
 	}
-	tokens, _ := graph.ParseWei(string(row.AllocatedTokens)) // an unreadable size ranks last
+	tokens, _ := graph.ParseWei(string(row.tokens)) // an unreadable size ranks last
 	high, low, fits := tokens.Uint128()
 	if !fits {
 		high = math.MaxUint64
 	}
 	entry := &r.topology.Indexers[at]
 	entry.Allocations = append(entry.Allocations,
-		allocation{graph.AllocationID(id), r.deployment(row.SubgraphDeployment), [2]uint64{high, low}})
+		allocation{graph.AllocationID(id), r.deployment(&row.deployment), [2]uint64{high, low}})
 }
 
 // deployment returns a deployment's position, or noDeployment if it is not valid.
-func (r *reading) deployment(row deploymentRow) uint32 {
-	if row.Manifest.Network == "" {
+func (r *reading) deployment(row *deploymentRow) uint32 {
+	if len(row.network) == 0 {
 		return noDeployment
 	}
-	id, err := graph.ParseDeploymentID(row.IpfsHash)
-	start, ok := row.Manifest.StartBlock.uint()
-	if err != nil || !ok && row.Manifest.StartBlock != "" {
+	id, err := graph.ParseDeploymentID(string(row.ipfsHash))
+	start, ok := row.startBlock.uint()
+	if err != nil || !ok && row.startBlock.present {
 		r.skipped++
 		return noDeployment
 	}
-	position, known := r.deployments[id]
-	if !known {
+	key := idPrefix(id[:len(idPrefix{})])
+	position, known := r.deployments[key]
+	if !known || r.topology.Deployments[position].ID != id {
 		position = uint32(len(r.topology.Deployments))
-		r.deployments[id] = position
-		r.topology.Deployments = append(r.topology.Deployments, manifest{id, r.network(row.Manifest.Network), start})
+		r.deployments[key] = position
+		r.topology.Deployments = append(r.topology.Deployments, manifest{id, r.network(row.network), start})
 	}
 	return position
 }
 
+// idPrefix keeps the index of deployments small. Two that share one may be listed
+// twice in the topology, which the catalog makes one again.
+type idPrefix [8]byte
+
 // network interns a chain's name, which anyone who publishes a subgraph can write.
-func (r *reading) network(name string) string {
+func (r *reading) network(name []byte) string {
 	const maxNameBytes = 64
-	if _, known := r.networks[name]; !known {
-		r.networks[name] = text.Clip(name, maxNameBytes)
+	if _, known := r.networks[string(name)]; !known {
+		r.networks[string(name)] = text.Clip(string(name), maxNameBytes)
 	}
-	return r.networks[name]
+	return r.networks[string(name)]
 }

@@ -135,7 +135,7 @@ func (r *reading) sample(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if len(page.Subgraphs) == 0 {
+	if len(page.subgraphs) == 0 {
 		return errNoSubgraphs
 	}
 	_, err = r.query(ctx, fmt.Sprintf(allocationsField, 1, "", ""))

@@ -7,10 +7,8 @@ import (
 	"unicode/utf8"
 
 	"google.golang.org/protobuf/encoding/protowire"
-	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
-	"graphgateway/internal/pb/gatewaypb"
 	"graphgateway/internal/protofield"
 	"graphgateway/internal/text"
 )
@@ -80,23 +78,22 @@ func appendText(out []byte, field protowire.Number, value string, limit int) []b
 	return protowire.AppendString(protowire.AppendTag(out, field, protowire.BytesType), value)
 }
 
-func encodeAttestation(a *Attestation) ([]byte, error) {
+// appendAttestation encodes a gatewaypb.Attestation.
+func appendAttestation(out []byte, a *Attestation) []byte {
 	signature := a.Attestation.Signature()
-	return proto.Marshal(&gatewaypb.Attestation{
-		Request:            attestedPayload(a.Request),
-		Response:           attestedPayload(a.Response),
-		Allocation:         a.Allocation[:],
-		SubgraphDeployment: a.Attestation.Deployment[:],
-		RequestCid:         a.Attestation.RequestCID[:],
-		ResponseCid:        a.Attestation.ResponseCID[:],
-		Signature:          slices.Concat(signature[64:], signature[:64]),
-	})
+	out = appendPayload(out, 1, a.Request)
+	out = appendPayload(out, 2, a.Response)
+	out = protofield.AppendBytes(out, 3, a.Allocation[:])
+	out = protofield.AppendBytes(out, 4, a.Attestation.Deployment[:])
+	out = protofield.AppendBytes(out, 5, a.Attestation.RequestCID[:])
+	out = protofield.AppendBytes(out, 6, a.Attestation.ResponseCID[:])
+	return protofield.AppendBytes(out, 7, slices.Concat(signature[64:], signature[:64]))
 }
 
-// attestedPayload is all of the payload or nothing: a repaired one would not match its hash.
-func attestedPayload(payload []byte) *string {
+// appendPayload writes all of the payload or nothing: a repaired one would not match its hash.
+func appendPayload(out []byte, field protowire.Number, payload []byte) []byte {
 	if len(payload) > maxAttestedPayload || !utf8.Valid(payload) {
-		return nil
+		return out
 	}
-	return proto.String(string(payload))
+	return protofield.AppendBytes(out, field, payload)
 }

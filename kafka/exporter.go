@@ -140,7 +140,6 @@ func (e *Exporter) warnOfStrandedRecords(options ExporterOptions) {
 
 // Query exports a query. Call it once, when its last attempt has ended.
 func (e *Exporter) Query(query *Query) {
-	const keptBytes = 16 << 10
 	if e.queries == nil {
 		return
 	}
@@ -150,10 +149,7 @@ func (e *Exporter) Query(query *Query) {
 	}
 	buffer := e.buffers.Get().(*[]byte)
 	*buffer = appendQuery((*buffer)[:0], query, e.gatewayID, e.signer)
-	e.queries.queue.Append(spool.Record{Time: at, Value: *buffer})
-	if cap(*buffer) <= keptBytes {
-		e.buffers.Put(buffer)
-	}
+	e.store(e.queries, at, buffer)
 }
 
 // WantsAttestation reports whether to export an attestation of this deployment
@@ -167,12 +163,18 @@ func (e *Exporter) Attestation(attestation *Attestation) {
 	if e.attestations == nil {
 		return
 	}
-	value, err := encodeAttestation(attestation)
-	if err != nil {
-		e.attestations.lost(lossRejected, 1)
-		return
+	buffer := e.buffers.Get().(*[]byte)
+	*buffer = appendAttestation((*buffer)[:0], attestation)
+	e.store(e.attestations, time.Now(), buffer)
+}
+
+// store copies a record to its lane, and takes its buffer back.
+func (e *Exporter) store(l *lane, at time.Time, buffer *[]byte) {
+	const keptBytes = 16 << 10
+	l.queue.Append(spool.Record{Time: at, Value: *buffer})
+	if cap(*buffer) <= keptBytes {
+		e.buffers.Put(buffer)
 	}
-	e.attestations.queue.Append(spool.Record{Time: time.Now(), Value: value})
 }
 
 // RAV exports the cumulative value of a collection.

@@ -56,6 +56,10 @@ type producer struct {
 	epoch     int16
 	sequences map[int32]int32 // next, by partition; nil if there is no id
 	turn      int
+
+	// A batch's stages, kept for the next one.
+	plain, encoded []byte
+	packed         bytes.Buffer
 }
 
 // place chooses where the next batch goes.
@@ -151,6 +155,7 @@ func (p *producer) request(ctx context.Context, leader int32, place placement, r
 	}}
 	response, err := request.RequestWith(ctx, p.client.Broker(int(leader)))
 	if err != nil {
+		p.encoded = nil // the client may still be reading it
 		return err
 	}
 	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
@@ -159,7 +164,7 @@ func (p *producer) request(ctx context.Context, leader int32, place placement, r
 	return kerr.ErrorForCode(response.Topics[0].Partitions[0].ErrorCode)
 }
 
-// encodeBatch returns a record batch in Kafka's format 2.
+// encodeBatch returns a record batch in Kafka's format 2, valid until the next call.
 func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
 	const lengthEnd, checksumEnd, headerSize = 12, 21, 61
 	batch := kmsg.RecordBatch{
@@ -177,7 +182,7 @@ func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
 		size += len(record.Key) + len(record.Value) + 16
 		batch.MaxTimestamp = max(batch.MaxTimestamp, record.Time.UnixMilli())
 	}
-	batch.Records = make([]byte, 0, size)
+	batch.Records = slices.Grow(p.plain[:0], size)
 	var scratch []byte
 	for i, record := range records {
 		entry := kmsg.Record{
@@ -190,13 +195,15 @@ func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
 		body := scratch[1:] // after the length, which was left zero
 		batch.Records = append(binary.AppendVarint(batch.Records, int64(len(body))), body...)
 	}
-	if p.compressor != nil {
-		if packed, codec := p.compressor.Compress(new(bytes.Buffer), batch.Records); codec > 0 && len(packed) < len(batch.Records) {
+	if p.plain = batch.Records; p.compressor != nil {
+		p.packed.Reset()
+		if packed, codec := p.compressor.Compress(&p.packed, batch.Records); codec > 0 && len(packed) < len(batch.Records) {
 			batch.Records, batch.Attributes = packed, int16(codec)
 		}
 	}
 	batch.Length = int32(headerSize - lengthEnd + len(batch.Records))
-	out := batch.AppendTo(make([]byte, 0, headerSize+len(batch.Records)))
+	out := batch.AppendTo(p.encoded[:0])
+	p.encoded = out
 	binary.BigEndian.PutUint32(out[checksumEnd-4:], crc32.Checksum(out[checksumEnd:], crc32.MakeTable(crc32.Castagnoli)))
 	return out
 }

@@ -1,10 +1,12 @@
 package kafka
 
 import (
+	"hash/maphash"
 	"sync"
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/instant"
 )
 
 const (
@@ -18,26 +20,27 @@ type samplePair struct {
 }
 
 // sampler admits each pair once a period. It forgets by dropping whole maps, so
-// that no query pays for a sweep.
+// that no query pays for a sweep, and knows pairs by their hashes, to stay small.
 type sampler struct {
 	mu                sync.Mutex
+	seed              maphash.Seed
 	started           time.Time // of current
-	current, previous map[samplePair]time.Time
+	current, previous map[uint64]instant.Instant
 }
 
 func (s *sampler) claim(pair samplePair, now time.Time) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.current == nil {
+		s.seed = maphash.MakeSeed()
+	}
 	if s.current == nil || now.Sub(s.started) >= samplePeriod {
-		s.started, s.previous, s.current = now, s.current, map[samplePair]time.Time{}
+		s.started, s.previous, s.current = now, s.current, map[uint64]instant.Instant{}
 	}
-	last, seen := s.current[pair]
-	if !seen {
-		last, seen = s.previous[pair]
-	}
-	if seen && now.Sub(last) < samplePeriod || len(s.current) >= maxSampled {
+	key := maphash.Comparable(s.seed, pair)
+	if max(s.current[key], s.previous[key]).Age(now) < samplePeriod || len(s.current) >= maxSampled {
 		return false
 	}
-	s.current[pair] = now
+	s.current[key] = instant.Of(now)
 	return true
 }

@@ -3,12 +3,15 @@ package selection
 import (
 	"math"
 	"time"
+
+	"graphgateway/internal/instant"
 )
 
 const (
 	fastRetention = 0.95  // of the fast average, each second
 	slowRetention = 0.999 // of the slow one
 	fastWeight    = 0.8
+	slowHalfLife  = 693 * time.Second // that of slowRetention
 
 	// Strikes count requests since the last answer. A failure is worth ten
 	// excuses, so five failures in a row, or fifty excuses, start a back-off.
@@ -17,6 +20,7 @@ const (
 
 	firstProbeInterval = 2 * time.Second
 	probeInterval      = 20 * time.Second
+	maxDoublings       = 8
 	// A relapse within probation keeps the probes as rare as they were, so that
 	// answering only probes earns little.
 	probation = time.Minute
@@ -29,14 +33,15 @@ const (
 // History is one indexer's record on one deployment. The zero value is an
 // indexer that has not been tried. It is not safe for concurrent use.
 type History struct {
-	fast, slow   tally
-	fastLatency  float64 // summed over fast.successes, in milliseconds
+	fast, slow  tally
+	fastLatency float64 // summed over fast.successes, in milliseconds
+
+	decayedAt, halvedAt  instant.Instant // the tallies, and the latencies
+	askedAt, recoveredAt instant.Instant
+
 	latencies    histogram
-	decayedAt    time.Time
-	askedAt      time.Time
-	strikes      int
-	failedProbes int // asked while backing off, since the last lasting recovery
-	recoveredAt  time.Time
+	strikes      uint8
+	failedProbes uint8 // asked while backing off, since the last lasting recovery
 }
 
 type tally struct{ successes, failures float64 }
@@ -51,7 +56,7 @@ func (h *History) Expect(now time.Time) (successRate float64, latency time.Durat
 	// Certainty would make a second indexer look worthless.
 	successRate = 0.99 * (fastWeight*h.fast.rate() + (1-fastWeight)*h.slow.rate())
 	fast := h.fastLatency / max(h.fast.successes, 1) * float64(time.Millisecond)
-	return successRate, time.Duration(fastWeight*fast + (1-fastWeight)*float64(h.latencies.p99))
+	return successRate, time.Duration(fastWeight*fast + (1-fastWeight)*float64(h.latencies.p99.bound()))
 }
 
 // Patience returns when a request to the indexer is late, which is a reason to
@@ -60,7 +65,7 @@ func (h *History) Patience() (late, overdue time.Duration) {
 	if h.latencies.p99 == 0 {
 		return untriedLate, untriedOverdue
 	}
-	return h.latencies.p90, max(3*h.latencies.p95, leastOverdue)
+	return h.latencies.p90.bound(), max(3*h.latencies.p95.bound(), leastOverdue)
 }
 
 // BackingOff reports whether the indexer has taken too many requests without
@@ -71,22 +76,22 @@ func (h *History) BackingOff() bool { return h.strikes >= backOffStrikes }
 func (h *History) ProbeDue(now time.Time) bool {
 	interval := probeInterval
 	if h.BackingOff() {
-		interval = min(interval, firstProbeInterval<<min(h.failedProbes, 8))
+		interval = min(interval, firstProbeInterval<<h.failedProbes)
 	}
-	return now.Sub(h.askedAt) >= interval
+	return h.askedAt.Age(now) >= interval
 }
 
 // LastResortDue reports whether an indexer that is backing off may be asked
 // because nobody else is left.
 func (h *History) LastResortDue(now time.Time) bool {
-	return now.Sub(h.askedAt) >= firstProbeInterval
+	return h.askedAt.Age(now) >= firstProbeInterval
 }
 
 // Asked notes a request, whose outcome is recorded later.
 func (h *History) Asked(now time.Time) {
-	h.askedAt = now
+	h.askedAt = instant.Of(now)
 	if h.BackingOff() {
-		h.failedProbes++
+		h.failedProbes = min(h.failedProbes+1, maxDoublings)
 	}
 }
 
@@ -98,8 +103,8 @@ func (h *History) Answered(now time.Time, latency time.Duration) {
 	h.fastLatency += milliseconds(latency)
 	h.latencies.add(latency)
 	if h.BackingOff() {
-		h.recoveredAt = now
-	} else if now.Sub(h.recoveredAt) > probation {
+		h.recoveredAt = instant.Of(now)
+	} else if h.recoveredAt.Age(now) > probation {
 		h.failedProbes = 0
 	}
 	h.strikes = 0
@@ -127,7 +132,7 @@ func (h *History) Excused() { h.strikes = min(h.strikes+1, backOffStrikes) }
 func (h *History) BackOff() { h.strikes = backOffStrikes }
 
 func (h *History) decay(now time.Time) {
-	elapsed := now.Sub(h.decayedAt)
+	elapsed := h.decayedAt.Age(now)
 	if elapsed < time.Second {
 		return
 	}
@@ -135,6 +140,9 @@ func (h *History) decay(now time.Time) {
 	h.fast.scale(fast)
 	h.fastLatency *= fast
 	h.slow.scale(slow)
-	h.latencies.scale(float32(slow))
-	h.decayedAt = now
+	h.decayedAt = instant.Of(now)
+	if halvings := h.halvedAt.Age(now) / slowHalfLife; halvings > 0 {
+		h.latencies.halve(uint(halvings))
+		h.halvedAt = h.decayedAt
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"graphgateway/auth"
+	"graphgateway/internal/instant"
 )
 
 // caller is one bit that stands for an API key or a payer. Zero is nobody.
@@ -46,18 +47,18 @@ func (p *pair) backingOff(who caller) bool {
 }
 
 func (p *pair) probeDue(who caller, now time.Time) bool {
-	return p.history.ProbeDue(now) && (!p.unanswered.holdsBack(who) || now.Sub(p.askedAt) >= runProbeInterval)
+	return p.history.ProbeDue(now) && (!p.unanswered.holdsBack(who) || p.askedAt.Age(now) >= runProbeInterval)
 }
 
 // mayBeAsked reports whether the pair takes a request that is not a probe.
 func (p *pair) mayBeAsked(who caller, now time.Time) bool {
 	return (!p.history.BackingOff() || p.history.LastResortDue(now)) &&
-		(!p.unanswered.holdsBack(who) || now.Sub(p.askedAt) >= runLastResortInterval)
+		(!p.unanswered.holdsBack(who) || p.askedAt.Age(now) >= runLastResortInterval)
 }
 
 // noteAsked keeps pinned and suspect queries from using up everyone's probes.
 func (p *pair) noteAsked(who caller, pinned bool, now time.Time) {
-	if p.askedAt = now; !pinned && !p.unanswered.holdsBack(who) {
+	if p.askedAt = instant.Of(now); !pinned && !p.unanswered.holdsBack(who) {
 		p.history.Asked(now)
 	}
 }

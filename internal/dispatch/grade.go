@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/instant"
 )
 
 // verdict is what an attempt does to its indexer's record.
@@ -33,7 +34,7 @@ func (s *search) grade(final bool) {
 		if !a.ended || a.graded || a.awaitsRefresh {
 			continue
 		}
-		if a.seen.at.After(a.pair.seen.at) {
+		if a.seen.at > a.pair.seen.at {
 			a.pair.seen = a.seen
 		}
 		if v := s.verdict(a, final); v != undecided {
@@ -127,11 +128,11 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 			latency = min(latency, a.candidate.late)
 		}
 		p.history.Answered(now, latency)
-		p.trouble, p.troubleSince, p.unanswered = graph.Exclusion{}, time.Time{}, unanswered{}
-		if now.Sub(p.answeredAt) > activeFor || a.retrial {
-			p.activeSince = now
+		p.trouble, p.troubleSince, p.unanswered = nil, 0, unanswered{}
+		if p.answeredAt.Age(now) > activeFor || a.retrial {
+			p.activeSince = instant.Of(now)
 		}
-		p.answeredAt = now
+		p.answeredAt = instant.Of(now)
 		return
 	case excused:
 		p.history.Excused()
@@ -145,16 +146,16 @@ func (s *search) record(a *attempt, v verdict, now time.Time) {
 		p.history.Failed(now)
 	case unpaid:
 		s.d.metrics.paymentRefusals.Inc()
-		if p.trouble.Reason != graph.ReasonPaymentRefused {
+		if p.lastTrouble().Reason != graph.ReasonPaymentRefused {
 			s.d.opts.AttemptLog.Warn("an indexer refuses our receipts, so we back off; this is probably our escrow: "+
 				"check that the signer is authorized and that the payer has funds in escrow for this indexer",
-				slog.String("indexer", p.text), slog.String("deployment", s.route.text), slog.String("indexer_says", a.failure.Message))
+				slog.String("indexer", p.indexer.String()), slog.String("deployment", s.route.text), slog.String("indexer_says", a.failure.Message))
 		}
 		p.history.BackOff()
 	case blameless, undecided:
 		return
 	}
-	if p.trouble = a.failure.Exclusion; p.troubleSince.IsZero() {
-		p.troubleSince = now
+	if p.trouble = new(a.failure.Exclusion); p.troubleSince == 0 {
+		p.troubleSince = instant.Of(now)
 	}
 }

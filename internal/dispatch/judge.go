@@ -5,6 +5,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/instant"
 )
 
 // judge takes in an attempt that has ended, and makes it the winner if it is
@@ -55,11 +56,11 @@ func (s *search) judgeAnswer(a *attempt, now time.Time) {
 			if latest = block.Number; head.Corroborates(latest, now) {
 				a.indexed = &block
 			}
-			a.seen = sighting{latest, now, head.Distance(latest, now), head.Behind(block, now)}
+			a.seen = sighting{latest, instant.Of(now), head.Distance(latest, now), head.Behind(block, now)}
 		} else {
 			// An indexer that lies about its block may be at any block.
 			latest = min(latest, head.Number)
-			a.seen = sighting{latest, now, 2 * staleAfter, 2 * staleAfter}
+			a.seen = sighting{latest, instant.Of(now), 2 * staleAfter, 2 * staleAfter}
 		}
 		a.behind = a.seen.behind
 	}
@@ -96,7 +97,7 @@ func (s *search) judgeFailure(a *attempt, now time.Time) {
 	case graph.ReasonMissingBlock:
 		if latest := a.failure.LatestBlock; latest > 0 && latest < s.needed {
 			distance := s.chain.Head().Distance(latest, now)
-			a.seen = sighting{latest, now, distance, distance}
+			a.seen = sighting{latest, instant.Of(now), distance, distance}
 			s.retryForBlock(a.candidate, latest, now)
 		}
 	case graph.ReasonAllocationRefused, graph.ReasonPriceRefused:

@@ -125,7 +125,7 @@ func (s *search) admit(picks []*candidate, now time.Time) []*attempt {
 	for _, c := range picks {
 		known := s.route.pair(c.id())
 		if !s.pinned && !c.asked && !known.mayBeAsked(s.caller, now) {
-			c.exclude(graph.ReasonBackingOff, "backing off after "+known.trouble.Error())
+			c.exclude(graph.ReasonBackingOff, "backing off after "+known.lastTrouble().Error())
 			continue
 		}
 		a := &attempt{candidate: c, indexing: c.indexing, pair: known, probe: c == probe}

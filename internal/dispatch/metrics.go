@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"math"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -55,12 +56,15 @@ var attemptBucketsMs = [...]float64{5, 10, 25, 50, 100, 250, 500, 1000, 2500, 50
 // attemptCounts are one pair's metrics. They live in the pair, where they cost a
 // twentieth of labelled collectors and disappear with it.
 type attemptCounts struct {
-	ok, err uint64
+	ok, err uint32
 	sumMs   float64
-	buckets [len(attemptBucketsMs)]uint64 // cumulative
+	buckets [len(attemptBucketsMs)]uint32 // cumulative
 }
 
 func (c *attemptCounts) add(ok bool, latency time.Duration) {
+	if c.ok+c.err == math.MaxUint32 {
+		*c = attemptCounts{} // to Prometheus, a restart
+	}
 	if ok {
 		c.ok++
 	} else {
@@ -106,11 +110,11 @@ func (c stateCollector) Collect(out chan<- prometheus.Metric) {
 		for indexer, counts := range route.counts() {
 			buckets := make(map[float64]uint64, len(attemptBucketsMs))
 			for i, bound := range attemptBucketsMs {
-				buckets[bound] = counts.buckets[i]
+				buckets[bound] = uint64(counts.buckets[i])
 			}
 			out <- prometheus.MustNewConstMetric(attemptsOK, prometheus.CounterValue, float64(counts.ok), route.text, indexer)
 			out <- prometheus.MustNewConstMetric(attemptsErr, prometheus.CounterValue, float64(counts.err), route.text, indexer)
-			out <- prometheus.MustNewConstHistogram(attemptDuration, counts.ok+counts.err, counts.sumMs, buckets, route.text, indexer)
+			out <- prometheus.MustNewConstHistogram(attemptDuration, uint64(counts.ok+counts.err), counts.sumMs, buckets, route.text, indexer)
 		}
 	}
 }
@@ -120,7 +124,7 @@ func (r *route) counts() map[string]attemptCounts {
 	defer r.mu.Unlock()
 	counts := make(map[string]attemptCounts, len(r.pairs))
 	for _, p := range r.pairs {
-		counts[p.text] = p.counts
+		counts[p.indexer.String()] = p.counts
 	}
 	return counts
 }

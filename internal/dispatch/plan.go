@@ -133,7 +133,7 @@ func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, n
 	route.mu.Lock()
 	route.usedAt = now
 	for i, indexing := range indexings {
-		p.candidates[i].recall(indexing, route.pairs[indexing.Indexer.ID], p.caller, head, now)
+		p.candidates[i].recall(indexing, route.pairs.of(indexing.Indexer.ID), p.caller, head, now)
 	}
 	route.mu.Unlock()
 	for i := range p.candidates {
@@ -240,7 +240,7 @@ func (p *plan) assessBlocks(c *candidate, head *chain.Head, now time.Time) {
 		return
 	}
 	// short is how long after the sighting it should reach the block.
-	short, since := head.Span(p.needed-latest), now.Sub(c.progress.at)
+	short, since := head.Span(p.needed-latest), c.progress.at.Age(now)
 	switch {
 	case c.indexing.Health != discovery.Healthy || short > since+max(progressSlack, head.BlockTime):
 		c.exclude(graph.ReasonMissingBlock, missingBlock(p.needed, latest))

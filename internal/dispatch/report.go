@@ -132,7 +132,7 @@ func (s *search) log(record *kafka.Query) {
 			row := &record.Attempts[i]
 			attrs := append(make([]slog.Attr, 0, 11),
 				slog.String("request_id", s.query.ID),
-				slog.String("indexer", a.pair.text),
+				slog.String("indexer", a.pair.indexer.String()),
 				slog.String("deployment", s.route.text),
 				slog.String("allocation", row.Allocation.String()),
 				slog.String("url", row.URL),

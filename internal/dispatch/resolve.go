@@ -89,14 +89,14 @@ func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []grap
 // synced goes by block numbers, so that a halted chain changes no version.
 func (d *Dispatcher) synced(deployment *discovery.Deployment, who caller, now time.Time) bool {
 	head := d.Head(deployment)
-	var pairs map[graph.IndexerID]*pair
+	var records pairs
 	if route := d.routes.find(deployment.ID); route != nil {
 		route.mu.Lock()
 		defer route.mu.Unlock()
-		pairs = route.pairs
+		records = route.pairs
 	}
 	for _, indexing := range deployment.Indexings {
-		known := pairs[indexing.Indexer.ID]
+		known := records.of(indexing.Indexer.ID)
 		// A claim to be synced counts only while the indexer answers, or is due a probe.
 		if known != nil && known.backingOff(who) && !known.probeDue(who, now) {
 			continue

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"graphgateway/internal/instant"
 	"graphgateway/selection"
 )
 
@@ -75,21 +76,21 @@ func (p *plan) probe(picks []*candidate, spacing int, now time.Time) *candidate 
 		left, behind = left.Sub(c.Price), max(behind, c.Behind)
 	}
 	var chosen *candidate
-	var chosenAskedAt time.Time
+	var chosenAskedAt instant.Instant
 	for i := range p.candidates {
 		c := &p.candidates[i]
 		if !c.waiting || !c.probeDue || c.doubts&^doubtBackingOff > picks[0].doubts || slices.Contains(picks, c) ||
 			c.Behind > behind+probeLag || c.Price.Cmp(left) > 0 || !c.couldRival(picks[len(picks)-1]) {
 			continue
 		}
-		var askedAt time.Time
-		if known := p.route.pairs[c.id()]; known != nil {
+		var askedAt instant.Instant
+		if known := p.route.pairs.of(c.id()); known != nil {
 			if !known.probeDue(p.caller, now) {
 				continue
 			}
 			askedAt = known.askedAt
 		}
-		if chosen == nil || askedAt.Before(chosenAskedAt) {
+		if chosen == nil || askedAt < chosenAskedAt {
 			chosen, chosenAskedAt = c, askedAt
 		}
 	}

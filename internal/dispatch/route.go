@@ -2,12 +2,14 @@ package dispatch
 
 import (
 	"iter"
+	"slices"
 	"sync"
 	"time"
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/chain"
+	"graphgateway/internal/instant"
 	"graphgateway/selection"
 )
 
@@ -27,31 +29,35 @@ type route struct {
 	text string // the deployment's id
 
 	mu         sync.Mutex
-	pairs      map[graph.IndexerID]*pair
+	pairs      pairs
 	usedAt     time.Time
 	sinceProbe int // queries
 }
 
+// pairs are sorted by indexer.
+type pairs []*pair
+
 // pair is one indexer on one deployment, from its first attempt on. Its route's
-// mutex guards all but text.
+// mutex guards it. Pairs are most of a busy gateway's memory, so it is packed.
 type pair struct {
-	text       string // the indexer's address
+	// trouble is the last failure since an answer, and troubleSince the first.
+	trouble      *graph.Exclusion
+	troubleSince instant.Instant
+
+	indexer    graph.IndexerID
 	history    selection.History
 	seen       sighting
 	unanswered unanswered
 	counts     attemptCounts
 
-	askedAt, answeredAt time.Time
-	activeSince         time.Time // of the current run of answers
-	// trouble is the last failure since an answer, and troubleSince the first.
-	trouble      graph.Exclusion
-	troubleSince time.Time
+	askedAt, answeredAt instant.Instant
+	activeSince         instant.Instant // of the current run of answers
 }
 
 // sighting is an indexer's latest block, and how stale that was when seen.
 type sighting struct {
 	block    uint64
-	at       time.Time
+	at       instant.Instant
 	distance time.Duration // by block numbers
 	behind   time.Duration // by timestamps, where there are any
 }
@@ -67,7 +73,7 @@ func (r *routes) get(deployment graph.DeploymentID, now time.Time) *route {
 	if existing := r.find(deployment); existing != nil {
 		return existing
 	}
-	found, _ := r.byDeployment.LoadOrStore(deployment, &route{text: deployment.String(), pairs: map[graph.IndexerID]*pair{}, usedAt: now})
+	found, _ := r.byDeployment.LoadOrStore(deployment, &route{text: deployment.String(), usedAt: now})
 	existing, _ := found.(*route)
 	return existing
 }
@@ -85,11 +91,7 @@ func (r *routes) all() iter.Seq2[graph.DeploymentID, *route] {
 func (r *routes) prune(now time.Time) {
 	for deployment, route := range r.all() {
 		route.mu.Lock()
-		for indexer, p := range route.pairs {
-			if now.Sub(p.askedAt) > pairLife {
-				delete(route.pairs, indexer)
-			}
-		}
+		route.pairs = slices.DeleteFunc(route.pairs, func(p *pair) bool { return p.askedAt.Age(now) > pairLife })
 		if now.Sub(route.usedAt) > pairLife {
 			r.byDeployment.Delete(deployment)
 		}
@@ -99,22 +101,42 @@ func (r *routes) prune(now time.Time) {
 
 // pair returns the indexer's record, new if need be. The caller holds r.mu.
 func (r *route) pair(indexer graph.IndexerID) *pair {
-	p := r.pairs[indexer]
-	if p == nil {
-		p = &pair{text: indexer.String()}
-		r.pairs[indexer] = p
+	i, known := r.pairs.search(indexer)
+	if !known {
+		r.pairs = slices.Insert(r.pairs, i, &pair{indexer: indexer})
 	}
-	return p
+	return r.pairs[i]
+}
+
+func (all pairs) search(indexer graph.IndexerID) (int, bool) {
+	return slices.BinarySearchFunc(all, indexer, func(p *pair, id graph.IndexerID) int { return p.indexer.Compare(id) })
+}
+
+// of returns the indexer's record, or nil.
+func (all pairs) of(indexer graph.IndexerID) *pair {
+	if i, known := all.search(indexer); known {
+		return all[i]
+	}
+	return nil
+}
+
+// lastTrouble is empty if there has been none since an answer.
+func (p *pair) lastTrouble() graph.Exclusion {
+	if p.trouble == nil {
+		return graph.Exclusion{}
+	}
+	return *p.trouble
 }
 
 // progress merges the indexer's status with its answers. p may be nil.
 func (p *pair) progress(indexing *discovery.Indexing, head *chain.Head, now time.Time) sighting {
-	if p != nil && p.seen.at.After(indexing.ProbedAt) {
+	probedAt := instant.Of(indexing.ProbedAt)
+	if p != nil && p.seen.at > probedAt {
 		return p.seen
 	}
 	distance := head.Distance(indexing.LatestBlock, indexing.ProbedAt)
-	status := sighting{indexing.LatestBlock, indexing.ProbedAt, distance, distance}
-	if p != nil && now.Sub(p.seen.at) < sightingLife {
+	status := sighting{indexing.LatestBlock, probedAt, distance, distance}
+	if p != nil && p.seen.at.Age(now) < sightingLife {
 		status.distance, status.behind = p.seen.distance, p.seen.behind
 	}
 	return status

@@ -228,7 +228,7 @@ func (s *search) outcome() *Outcome {
 	}
 	if a := s.winner; a != nil {
 		o.Body, o.HasErrors, o.Attestation = a.answer.Body, len(a.answer.Errors) > 0, a.answer.Attestation
-		o.Indexer, o.Indexed, o.Behind = a.pair.text, a.indexed, a.behind
+		o.Indexer, o.Indexed, o.Behind = a.pair.indexer.String(), a.indexed, a.behind
 	}
 	return o
 }

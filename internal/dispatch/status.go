@@ -137,7 +137,7 @@ func (m *Monitor) Watch(ctx context.Context) error {
 }
 
 func (m *Monitor) sweepOver(snapshot *discovery.Snapshot, now time.Time) {
-	for deployment := range snapshot.Deployments() {
+	for deployment := range snapshot.Allocated() {
 		m.inspect(deployment, deployment.Indexings, now, func(s standing) { m.since(s) })
 	}
 	m.mu.Lock()
@@ -162,15 +162,15 @@ func (m *Monitor) inspect(deployment *discovery.Deployment, indexings []*discove
 	if len(indexings) == 0 {
 		return
 	}
-	var pairs map[graph.IndexerID]*pair
+	var records pairs
 	head := m.Head(deployment)
 	if route := m.routes.find(deployment.ID); route != nil {
 		route.mu.Lock()
 		defer route.mu.Unlock()
-		pairs = route.pairs
+		records = route.pairs
 	}
 	for _, indexing := range indexings {
-		known := pairs[indexing.Indexer.ID]
+		known := records.of(indexing.Indexer.ID)
 		look(standing{deployment, indexing, known, head, known.progress(indexing, head, now), now})
 	}
 }
@@ -184,10 +184,10 @@ func (s *standing) status() (Status, graph.Reason) {
 	case s.indexing.Health == discovery.Paused:
 		return StatusUnhealthy, graph.ReasonPaused
 	case s.known != nil && s.known.history.BackingOff():
-		return StatusUnhealthy, s.known.trouble.Reason
+		return StatusUnhealthy, s.known.lastTrouble().Reason
 	case s.progress.behind > staleAfter:
 		return StatusSyncing, graph.ReasonTooFarBehind
-	case s.known != nil && s.now.Sub(s.known.answeredAt) <= activeFor:
+	case s.known != nil && s.known.answeredAt.Age(s.now) <= activeFor:
 		return StatusActive, ""
 	default:
 		return StatusReady, ""
@@ -227,13 +227,13 @@ func (s *standing) began(status, was Status) time.Time {
 	case status == StatusBlocked:
 		return s.indexing.Since
 	case status == StatusUnhealthy:
-		return s.known.troubleSince
+		return s.known.troubleSince.Time()
 	case status == StatusSyncing, was == StatusSyncing:
-		return s.progress.at
+		return s.progress.at.Time()
 	case status == StatusActive:
-		return s.known.activeSince
+		return s.known.activeSince.Time()
 	case was == StatusActive && s.known != nil:
-		return s.known.answeredAt.Add(activeFor)
+		return s.known.answeredAt.Time().Add(activeFor)
 	default: // its record has expired
 		return s.now
 	}
@@ -251,7 +251,7 @@ func (m *Monitor) Pair(deployment *discovery.Deployment, indexing *discovery.Ind
 		case indexing.Excluded != nil:
 			p.Detail = indexing.Excluded.Detail
 		case p.Status == StatusUnhealthy && indexing.Health == discovery.Healthy:
-			p.Detail = "backing off after " + s.known.trouble.Error()
+			p.Detail = "backing off after " + s.known.lastTrouble().Error()
 		}
 	})
 	return p

@@ -1,5 +1,5 @@
-// Package rawjson walks JSON in place, for the two documents that every query
-// carries: the client's request and the indexer's reply.
+// Package rawjson walks JSON in place, for the documents that cost most: the
+// client's request, the indexer's reply, and the lists that discovery reads.
 //
 // It accepts the grammar that encoding/json accepts, in one pass and without
 // reflection or copies. Unlike encoding/json, and like the indexer's software,

@@ -1,0 +1,175 @@
+package discovery
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"graphgateway/internal/rawjson"
+)
+
+// networkPage is one answer of the network subgraph. Reading these is most of a
+// refresh, so its texts are parts of the reply, and its memory is used again. A
+// value of the wrong type is left empty, so that it spoils only its own row.
+type networkPage struct {
+	meta        metaRow
+	subgraphs   []subgraphRow
+	allocations []allocationRow
+
+	versions []versionRow // of all the subgraphs
+	unquoted []byte       // the content of an indexer's envelope
+	failure  firstError
+}
+
+type metaRow struct {
+	Block struct {
+		Number, Timestamp digits
+		Hash              string
+	}
+	HasIndexingErrors bool
+}
+
+type subgraphRow struct {
+	id       []byte
+	versions []versionRow
+}
+
+type versionRow struct {
+	version    digits
+	deployment deploymentRow
+}
+
+type deploymentRow struct {
+	ipfsHash, network []byte
+	startBlock        digits
+}
+
+type allocationRow struct {
+	id, tokens, indexer, url, stake []byte
+	deployment                      deploymentRow
+}
+
+// decode reads a GraphQL reply, bare or in an indexer's envelope.
+func (p *networkPage) decode(body []byte) error {
+	*p = networkPage{subgraphs: p.subgraphs[:0], allocations: p.allocations[:0], versions: p.versions[:0], unquoted: p.unquoted}
+	if err := p.readAnswer(body, true); err != nil {
+		return fmt.Errorf("not a GraphQL reply: %w", err)
+	}
+	return p.failure.err()
+}
+
+func (p *networkPage) readAnswer(body []byte, mayWrap bool) (err error) {
+	c := rawjson.NewCursor(body)
+	for key := range c.Members() {
+		switch string(key) {
+		case "graphQLResponse":
+			if mayWrap {
+				if inner := c.LongText(p.unquoted); inner != nil {
+					p.unquoted, mayWrap = inner, false
+					err = p.readAnswer(inner, false)
+				}
+			}
+		case "errors":
+			_ = decodeLeniently(c.Raw(), &p.failure) // End tells of bad syntax
+		case "data":
+			p.readData(c)
+		}
+	}
+	if syntax := c.End(); errors.Is(syntax, rawjson.ErrSyntax) {
+		return syntax
+	}
+	return err
+}
+
+func (p *networkPage) readData(c *rawjson.Cursor) {
+	for key := range c.Members() {
+		switch string(key) {
+		case "_meta":
+			_ = decodeLeniently(c.Raw(), &p.meta) // as above
+		case "subgraphs":
+			for range c.Elements() {
+				p.subgraphs = append(p.subgraphs, p.readSubgraph(c))
+			}
+		case "allocations":
+			for range c.Elements() {
+				p.allocations = append(p.allocations, readAllocation(c))
+			}
+		}
+	}
+}
+
+func (p *networkPage) readSubgraph(c *rawjson.Cursor) (row subgraphRow) {
+	first := len(p.versions)
+	for key := range c.Members() {
+		switch string(key) {
+		case "id":
+			row.id = c.Text()
+		case "versions":
+			for range c.Elements() {
+				p.versions = append(p.versions, readVersion(c))
+			}
+		}
+	}
+	row.versions = p.versions[first:]
+	return row
+}
+
+func readVersion(c *rawjson.Cursor) (row versionRow) {
+	for key := range c.Members() {
+		switch string(key) {
+		case "version":
+			row.version = digitsOf(c.Raw())
+		case "subgraphDeployment":
+			row.deployment = readDeployment(c)
+		}
+	}
+	return row
+}
+
+func readDeployment(c *rawjson.Cursor) (row deploymentRow) {
+	for key := range c.Members() {
+		switch string(key) {
+		case "ipfsHash":
+			row.ipfsHash = c.Text()
+		case "manifest":
+			for key := range c.Members() {
+				switch string(key) {
+				case "network":
+					row.network = c.Text()
+				case "startBlock":
+					row.startBlock = digitsOf(c.Raw())
+				}
+			}
+		}
+	}
+	return row
+}
+
+func readAllocation(c *rawjson.Cursor) (row allocationRow) {
+	for key := range c.Members() {
+		switch string(key) {
+		case "id":
+			row.id = c.Text()
+		case "allocatedTokens":
+			row.tokens = bytes.Trim(c.Raw(), `"`)
+		case "subgraphDeployment":
+			row.deployment = readDeployment(c)
+		case "indexer":
+			row.readIndexer(c)
+		}
+	}
+	return row
+}
+
+func (row *allocationRow) readIndexer(c *rawjson.Cursor) {
+	for key := range c.Members() {
+		switch string(key) {
+		case "id":
+			row.indexer = c.Text()
+		case "url":
+			row.url = c.Text()
+		case "stakedTokens":
+			row.stake = c.Text()
+		}
+	}
+}
