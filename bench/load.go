@@ -81,6 +81,7 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 type workload struct {
 	rate             int
 	warmUp, duration time.Duration
+	thenIdle         time.Duration      // watched afterwards, before one scrape of the metrics
 	subgraphs        []graph.SubgraphID // drawn from with a fixed seed; empty for the network's own
 }
 
@@ -91,8 +92,13 @@ type result struct {
 	failed, stale          float64 // queries
 	requests, fees         float64 // a query: receipts that indexers saw, and their µGRT
 	peakMB, startupSeconds float64
-	refreshSeconds         float64
+	startupCPU             float64 // seconds
 	anonymousMB            float64 // without the binary's own pages; the most of any second
+
+	// With workload.thenIdle:
+	netCPU         float64 // quietCPU less that of the median idle second
+	refreshSeconds float64
+	scrapedMB      float64 // peakMB after the scrape
 }
 
 func (r *running) measure(ctx context.Context, client *http.Client, network *devnet.Network, w workload) result {
@@ -129,6 +135,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	out, count := summarize(replies), float64(len(replies))
 	out.requests, out.fees = float64(receipts-receiptsBefore)/count, fees.Sub(feesBefore).GRT()*1e6/count
 	out.peakMB, out.startupSeconds = r.megabytes("VmHWM"), r.startup.Seconds()
+	out.startupCPU = r.startupCPU.Seconds()
 	out.anonymousMB = max(anonymous, r.megabytes("RssAnon"))
 	out.cpu = float64((cpu[len(cpu)-1] - cpu[0]).Microseconds()) / count
 	var seconds []float64
@@ -156,6 +163,20 @@ func summarize(replies []reply) result {
 	return out
 }
 
+// idleCPU returns the microseconds of CPU in the median second without load.
+func (r *running) idleCPU(ctx context.Context, duration time.Duration) float64 {
+	var seconds []float64
+	for range duration / time.Second {
+		before := r.cpuTime()
+		select {
+		case <-time.After(time.Second):
+		case <-ctx.Done():
+		}
+		seconds = append(seconds, float64((r.cpuTime() - before).Microseconds()))
+	}
+	return median(seconds)
+}
+
 // trial starts a contender, warms it up and measures it. during, if not nil,
 // runs beside the measured load.
 func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network, w workload, during func()) (result, error) {
@@ -173,6 +194,10 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	}
 	measured := r.measure(ctx, client, network, w)
 	beside.Wait()
-	measured.refreshSeconds = r.refreshSeconds(client) // last, since a scrape takes memory
+	if w.thenIdle > 0 {
+		measured.netCPU = measured.quietCPU - r.idleCPU(ctx, w.thenIdle)/float64(w.rate)
+		measured.refreshSeconds = r.scrape(client)
+		measured.scrapedMB = r.megabytes("VmHWM")
+	}
 	return measured, ctx.Err()
 }

@@ -17,6 +17,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -86,6 +87,9 @@ func run(ctx context.Context) error {
 	if err := b.prepare(ctx); err != nil {
 		return err
 	}
+	// Frequent collections in the load and the indexers would be most of everyone's p99.
+	ballast := make([]byte, 256<<20)
+	defer runtime.KeepAlive(ballast)
 	defer b.table.print(os.Stdout)
 	for _, s := range suites {
 		if slices.Contains(chosen, s.name) {

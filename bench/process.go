@@ -40,7 +40,8 @@ type running struct {
 	command *exec.Cmd // nil for an indexer
 	metrics string    // URL
 	exited  chan struct{}
-	startup time.Duration
+
+	startup, startupCPU time.Duration
 }
 
 // splitCPUs keeps this process to the first half of its CPUs and returns the rest.
@@ -152,7 +153,7 @@ func (r *running) awaitAnswer(ctx context.Context, network *devnet.Network) erro
 			return errors.New("it gave no answer")
 		}
 	}
-	r.startup = time.Since(began)
+	r.startup, r.startupCPU = time.Since(began), r.cpuTime()
 	return nil
 }
 
@@ -185,9 +186,9 @@ func (r *running) cpuTime() time.Duration {
 	return time.Duration(used.Nano())
 }
 
-// refreshSeconds is the mean time of the gateway's reads of the whole topology,
-// or NaN for a gateway that does not tell.
-func (r *running) refreshSeconds(client *http.Client) float64 {
+// scrape reads the metrics. It returns the mean seconds of a read of the whole
+// topology, or NaN for a gateway that does not tell.
+func (r *running) scrape(client *http.Client) float64 {
 	var sum, count float64
 	if response, err := client.Get(r.metrics); err == nil {
 		defer response.Body.Close()

@@ -91,7 +91,7 @@ func (b *bench) topologies(ctx context.Context) error {
 			contenders = contenders[:1]
 		}
 		// Long enough for one whole refresh under load.
-		all, err := b.compare(ctx, options, workload{rate: b.rate / 4, duration: 45 * time.Second}, contenders...)
+		all, err := b.compare(ctx, options, workload{rate: b.rate / 4, duration: 45 * time.Second, thenIdle: 15 * time.Second}, contenders...)
 		if err != nil {
 			return err
 		}
@@ -105,10 +105,12 @@ func (b *bench) topologies(ctx context.Context) error {
 		}
 		b.table.compare("Peak memory, MB"+label, all, func(r result) float64 { return r.peakMB }, memory...)
 		b.table.compare("Of that, not mapped from files"+label, all, func(r result) float64 { return r.anonymousMB }, goal{against: "peer"})
+		b.table.compare("Peak memory after a scrape of the metrics, MB"+label, all, func(r result) float64 { return r.scrapedMB }, goal{against: "peer"})
 		b.table.compare("Start to first answer, s"+label, all, func(r result) float64 { return r.startupSeconds }, growth...)
+		b.table.compare("CPU to first answer, s"+label, all, func(r result) float64 { return r.startupCPU }, growth...)
 		b.table.compare("Read of the topology, s"+label, all, func(r result) float64 { return r.refreshSeconds }, growth...)
-		b.table.compare("CPU per query in the median second, µs"+label, all, func(r result) float64 { return r.quietCPU }, level...)
-		b.table.compare("CPU per query with refreshes, µs"+label, all, cpuOf, level...)
+		b.table.compare("CPU per query less idle CPU, µs"+label, all, func(r result) float64 { return r.netCPU }, level...)
+		b.table.compare("CPU per query with refreshes and probes, µs"+label, all, cpuOf, level...)
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"slices"
-	"sort"
 
 	"graphgateway/graph"
 )
@@ -18,6 +17,8 @@ type catalog struct {
 	versions    []uint32 // each subgraph's deployments in turn
 	publishers  []uint32 // each deployment's subgraphs in turn
 	chains      []string
+
+	subgraphIndex, deploymentIndex idIndex
 
 	aliases map[string]*Subgraph
 	block   graph.Block
@@ -34,12 +35,15 @@ type deploymentEntry struct {
 	chain, publishersEnd uint32
 }
 
+func (c *catalog) deploymentID(i int) *[32]byte { return (*[32]byte)(&c.deployments[i].id) }
+func (c *catalog) subgraphID(i int) *[32]byte   { return (*[32]byte)(&c.subgraphs[i].id) }
+
 func (c *catalog) find(id graph.DeploymentID) (int, bool) {
-	return sort.Find(len(c.deployments), func(i int) int { return bytes.Compare(id[:], c.deployments[i].id[:]) })
+	return c.deploymentIndex.find(id, c.deploymentID)
 }
 
 func (c *catalog) findSubgraph(id graph.SubgraphID) (int, bool) {
-	return sort.Find(len(c.subgraphs), func(i int) int { return bytes.Compare(id[:], c.subgraphs[i].id[:]) })
+	return c.subgraphIndex.find(id, c.subgraphID)
 }
 
 // subgraph unpacks the one at a position.
@@ -99,25 +103,31 @@ func (c *catalog) addDeployments(t *topology, opts *Options) (places []uint32) {
 		}
 		return &own[int(position)-len(t.Deployments)]
 	}
-	order := make([]uint32, len(t.Deployments)+len(own))
-	for i := range order {
-		order[i] = uint32(i)
+	// Sorting mostly by prefixes spares a cache miss at each comparison.
+	type key struct{ prefix, position uint32 }
+	order := make([]key, len(t.Deployments)+len(own))
+	for i := range uint32(len(order)) {
+		order[i] = key{prefixOf((*[32]byte)(&source(i).ID)), i}
 	}
-	slices.SortFunc(order, func(a, b uint32) int {
-		return cmp.Or(bytes.Compare(source(a).ID[:], source(b).ID[:]), cmp.Compare(a, b))
+	slices.SortFunc(order, func(a, b key) int {
+		if a.prefix != b.prefix {
+			return cmp.Compare(a.prefix, b.prefix)
+		}
+		return cmp.Or(bytes.Compare(source(a.position).ID[:], source(b.position).ID[:]), cmp.Compare(a.position, b.position))
 	})
 	places, c.deployments = make([]uint32, len(order)), make([]deploymentEntry, 0, len(order))
 	chains := map[string]uint32{}
-	for i, position := range order {
-		if m := source(position); i == 0 || m.ID != source(order[i-1]).ID {
+	for i, k := range order {
+		if m := source(k.position); i == 0 || m.ID != source(order[i-1].position).ID {
 			name := cmp.Or(opts.ChainAliases[m.Network], m.Network)
 			if _, known := chains[name]; !known {
 				chains[name], c.chains = uint32(len(c.chains)), append(c.chains, name)
 			}
 			c.deployments = append(c.deployments, deploymentEntry{id: m.ID, startBlock: m.StartBlock, chain: chains[name]})
 		}
-		places[position] = uint32(len(c.deployments) - 1)
+		places[k.position] = uint32(len(c.deployments) - 1)
 	}
+	c.deploymentIndex = newIDIndex(len(c.deployments), c.deploymentID)
 	return places
 }
 
@@ -141,6 +151,7 @@ func (c *catalog) addSubgraphs(lineages []lineage, places []uint32, allocated []
 		}
 		c.subgraphs[i] = subgraphEntry{l.ID, uint32(len(c.versions))}
 	}
+	c.subgraphIndex = newIDIndex(len(c.subgraphs), c.subgraphID)
 
 	slices.SortFunc(published, func(a, b publication) int {
 		return cmp.Or(cmp.Compare(a.deployment, b.deployment), cmp.Compare(a.subgraph, b.subgraph))

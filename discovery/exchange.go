@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"net/http"
@@ -111,11 +112,8 @@ func (e *ExchangeRate) update(ctx context.Context) {
 	if old := e.last.Swap(&latest); *old == latest || e.opts.DataDir == "" {
 		return
 	}
-	data, err := json.Marshal(savedRate{savedRateVersion, latest})
-	if err == nil {
-		err = writeFile(e.opts.DataDir, savedRateName, data)
-	}
-	if err != nil {
+	save := func(file io.Writer) error { return json.NewEncoder(file).Encode(savedRate{savedRateVersion, latest}) }
+	if err := writeFile(e.opts.DataDir, savedRateName, save); err != nil {
 		e.opts.Logger.Warn("could not save the exchange rate", "error", err)
 	}
 }

@@ -14,6 +14,7 @@ type member struct {
 	offer   *offer
 	reread  bool // offer is from a read of this indexer alone
 	retired bool
+	spread  bool // its probes have left the others' step
 	standing
 }
 
@@ -94,8 +95,13 @@ func (s *Service) visit(ctx context.Context, m *member, routine bool) time.Durat
 // long is asked rarely.
 func (m *member) pause(interval time.Duration, now time.Time) time.Duration {
 	switch {
+	case m.failures == 0 && !m.spread:
+		// All indexers are first probed at once. Each then moves, by its address, to
+		// its own part of the interval, so that probes never come as a burst again.
+		m.spread = true
+		return interval - interval*9/10*time.Duration(m.offer.id[19])/256
 	case m.failures == 0:
-		// Up to a tenth less, by address, so that probes drift apart.
+		// Up to a tenth less, so that probes that an outage has lined up drift apart.
 		return interval - interval/10*time.Duration(m.offer.id[19])/256
 	case now.Sub(m.failingSince) >= 120*interval:
 		return 10 * interval

@@ -90,7 +90,7 @@ func TestABadDataDirOnlyWarns(t *testing.T) {
 	sample := sampleTopology()
 	for want, dir := range map[string]string{
 		"is damaged":         dataDirWith(t, savedName, sample[:len(sample)-9]),
-		"not in a format":    dataDirWith(t, savedName, bytes.Replace(sample, []byte("topology 1"), []byte("topology 2"), 1)),
+		"not in a format":    dataDirWith(t, savedName, bytes.Replace(sample, []byte("topology 1"), []byte("topology 9"), 1)),
 		"is of network":      dataDirWith(t, savedName, sample),
 		"could not save the": filepath.Join(dataDirWith(t, "file", nil), "file"),
 	} {

@@ -1,8 +1,6 @@
 package app
 
 import (
-	"github.com/prometheus/client_golang/prometheus/promhttp"
-
 	"graphgateway/internal/announce"
 	"graphgateway/internal/console"
 )
@@ -11,7 +9,7 @@ func (g *Gateway) consoleOptions() console.Options {
 	options := console.Options{
 		Monitor:    g.monitor,
 		Snapshot:   g.discovery.Snapshot,
-		Metrics:    promhttp.HandlerFor(g.registry, promhttp.HandlerOpts{}),
+		Metrics:    g.metricsHandler(),
 		NotReady:   g.notReady,
 		PublicPort: func() int { return int(g.publicPort.Load()) },
 		Name:       g.cfg.GraphEnvID,

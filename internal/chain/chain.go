@@ -16,8 +16,12 @@ import (
 	"graphgateway/graph"
 )
 
-// clockSkew is how far a block's timestamp may lead our clock.
-const clockSkew = 15 * time.Second
+const (
+	// clockSkew is how far a block's timestamp may lead our clock.
+	clockSkew = 15 * time.Second
+	// tallyEvery is how long an expired claim can go unnoticed.
+	tallyEvery = time.Second
+)
 
 // Set holds every chain. It is safe for concurrent use.
 type Set struct {
@@ -35,7 +39,7 @@ func (s *Set) Chain(name string) *Chain {
 	found, ok := s.chains.Load(name)
 	if !ok {
 		c := &Chain{claimLife: s.claimLife, usual: usualBlockTimes[name], claims: map[graph.IndexerID]claim{}}
-		c.publish(time.Time{})
+		c.publish()
 		found, _ = s.chains.LoadOrStore(name, c)
 	}
 	c, _ := found.(*Chain)
@@ -58,10 +62,12 @@ type Chain struct {
 	usual     time.Duration // block time, if the chain is well known
 	head      atomic.Pointer[Head]
 
-	mu          sync.Mutex
-	claims      map[graph.IndexerID]claim
-	byTimestamp pace
-	byClock     pace
+	mu               sync.Mutex
+	claims           map[graph.IndexerID]claim
+	highest, stamped podium // of claims
+	talliedAt        time.Time
+	byTimestamp      pace
+	byClock          pace
 }
 
 type claim struct {
@@ -83,13 +89,13 @@ func (s *Set) Probed(indexer graph.IndexerID, chain string, number uint64, at ti
 	c := s.Chain(chain)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	own := c.claims[indexer]
+	old := c.claims[indexer]
+	own := old
 	own.highest, own.heardAt = point{number, at}, at
 	if own.stamped.number > number {
 		own.stamped = point{}
 	}
-	c.claims[indexer] = own
-	c.publish(at)
+	c.replace(indexer, old, own)
 }
 
 // Answered records the block that came with an answer, and returns it with an
@@ -114,8 +120,7 @@ func (c *Chain) Answered(indexer graph.IndexerID, block graph.Block, now time.Ti
 	}
 	if own != old {
 		own.heardAt = now
-		c.claims[indexer] = own
-		c.publish(now)
+		c.replace(indexer, old, own)
 	}
 	return block, true
 }
@@ -137,23 +142,45 @@ func (c *Chain) refuted(claimant graph.IndexerID, number uint64, now time.Time) 
 	return witnesses >= 2
 }
 
-func (c *Chain) publish(now time.Time) {
-	var highest, stamped podium
+// replace changes an indexer's claim. A claim that rises, as nearly all do, costs
+// the same however many indexers there are.
+func (c *Chain) replace(indexer graph.IndexerID, old, own claim) {
+	c.claims[indexer] = own
+	now := own.heardAt
+	if old.highest.above(own.highest) || old.stamped.above(own.stamped) || now.Sub(c.talliedAt).Abs() >= tallyEvery {
+		c.tally(now)
+	} else {
+		c.enter(indexer, own)
+	}
+	c.publish()
+}
+
+// tally drops the expired claims and ranks the others afresh.
+func (c *Chain) tally(now time.Time) {
+	c.highest, c.stamped, c.talliedAt = podium{}, podium{}, now
 	for indexer, own := range c.claims {
 		if now.Sub(own.heardAt) > c.claimLife {
 			delete(c.claims, indexer)
-			continue
-		}
-		highest.enter(own.highest)
-		if !own.stamped.time.IsZero() {
-			stamped.enter(own.stamped)
+		} else {
+			c.enter(indexer, own)
 		}
 	}
+}
+
+func (c *Chain) enter(indexer graph.IndexerID, own claim) {
+	c.highest.enter(indexer, own.highest)
+	if !own.stamped.time.IsZero() {
+		c.stamped.enter(indexer, own.stamped)
+	}
+}
+
+func (c *Chain) publish() {
+	highest, stamped := &c.highest, &c.stamped
 	top := highest.corroborated()
 	c.byClock.observe(top)
 	head := &Head{Number: top.number, seenAt: top.time}
 	// A lone timestamp counts only if there is nobody else to ask.
-	if stamped.entries >= min(2, highest.entries) {
+	if stamped.entries >= highest.entries {
 		c.byTimestamp.observe(stamped.corroborated())
 		head.timestamp = stamped.corroborated().time
 	}
@@ -175,30 +202,4 @@ func (c *Chain) blockTime() (blockTime time.Duration, known bool) {
 		return c.usual, true
 	}
 	return unknownBlockTime, false
-}
-
-// podium keeps the two highest points entered.
-type podium struct {
-	first, second point
-	entries       int
-}
-
-func (p *podium) enter(next point) {
-	switch p.entries++; {
-	case p.entries == 1 || next.above(p.first):
-		p.first, p.second = next, p.first
-	case p.entries == 2 || next.above(p.second):
-		p.second = next
-	}
-}
-
-func (p *podium) corroborated() point {
-	if p.entries < 2 {
-		return p.first
-	}
-	return p.second
-}
-
-func (p point) above(other point) bool {
-	return p.number > other.number || p.number == other.number && p.time.After(other.time)
 }

@@ -95,7 +95,7 @@ func New(opts Options) *Dispatcher {
 		aborted:      make(chan struct{}),
 	}
 	d.budget.Store(&budget{})
-	d.metrics = newMetrics(opts.Metrics, &d.routes, opts.Chains)
+	d.metrics = newMetrics(opts.Metrics, opts.Chains)
 	return d
 }
 

@@ -1,7 +1,6 @@
 package dispatch
 
 import (
-	"math"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -18,13 +17,13 @@ type metrics struct {
 	failures *prometheus.CounterVec
 }
 
-func newMetrics(registry prometheus.Registerer, routes *routes, chains *chain.Set) *metrics {
+func newMetrics(registry prometheus.Registerer, chains *chain.Set) *metrics {
 	with := promauto.With(registry)
 	counter := func(name, help string) prometheus.Counter {
 		return with.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
 	}
 	if registry != nil {
-		registry.MustRegister(stateCollector{routes, chains})
+		registry.MustRegister(chainCollector{chains})
 	}
 	return &metrics{
 		ok:              counter("gw_client_query_ok", "Client queries answered."),
@@ -51,80 +50,18 @@ func (m *metrics) countQuery(ok bool, took time.Duration) {
 	m.duration.Observe(took.Seconds())
 }
 
-var attemptBucketsMs = [...]float64{5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10000}
+var blocksPerMinute = prometheus.NewDesc("gw_blocks_per_minute", "Pace of a chain.", []string{"chain"}, nil)
 
-// attemptCounts are one pair's metrics. They live in the pair, where they cost a
-// twentieth of labelled collectors and disappear with it.
-type attemptCounts struct {
-	ok, err uint32
-	sumMs   float64
-	buckets [len(attemptBucketsMs)]uint32 // cumulative
-}
+// chainCollector reads the metrics that are labelled by chain.
+type chainCollector struct{ chains *chain.Set }
 
-func (c *attemptCounts) add(ok bool, latency time.Duration) {
-	if c.ok+c.err == math.MaxUint32 {
-		*c = attemptCounts{} // to Prometheus, a restart
-	}
-	if ok {
-		c.ok++
-	} else {
-		c.err++
-	}
-	ms := milliseconds(latency)
-	c.sumMs += ms
-	for i, bound := range attemptBucketsMs {
-		if ms <= bound {
-			c.buckets[i]++
-		}
-	}
-}
+func (chainCollector) Describe(out chan<- *prometheus.Desc) { out <- blocksPerMinute }
 
-var (
-	pairLabels      = []string{"deployment", "indexer"}
-	attemptsOK      = prometheus.NewDesc("gw_indexer_query_ok", "Indexer requests answered.", pairLabels, nil)
-	attemptsErr     = prometheus.NewDesc("gw_indexer_query_err", "Indexer requests failed.", pairLabels, nil)
-	attemptDuration = prometheus.NewDesc("gw_indexer_query_duration", "Time of an indexer request, in milliseconds.", pairLabels, nil)
-	blocksPerMinute = prometheus.NewDesc("gw_blocks_per_minute", "Pace of a chain.", []string{"chain"}, nil)
-)
-
-// stateCollector reads the metrics that are labelled by pair or chain.
-type stateCollector struct {
-	routes *routes
-	chains *chain.Set
-}
-
-func (stateCollector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{attemptsOK, attemptsErr, attemptDuration, blocksPerMinute} {
-		out <- desc
-	}
-}
-
-func (c stateCollector) Collect(out chan<- prometheus.Metric) {
+func (c chainCollector) Collect(out chan<- prometheus.Metric) {
 	for name, head := range c.chains.All() {
 		// A manifest's author chooses the name, so it may not be a valid label.
 		if metric, err := prometheus.NewConstMetric(blocksPerMinute, prometheus.GaugeValue, float64(time.Minute)/float64(head.BlockTime), name); err == nil {
 			out <- metric
 		}
 	}
-	for _, route := range c.routes.all() {
-		for indexer, counts := range route.counts() {
-			buckets := make(map[float64]uint64, len(attemptBucketsMs))
-			for i, bound := range attemptBucketsMs {
-				buckets[bound] = uint64(counts.buckets[i])
-			}
-			out <- prometheus.MustNewConstMetric(attemptsOK, prometheus.CounterValue, float64(counts.ok), route.text, indexer)
-			out <- prometheus.MustNewConstMetric(attemptsErr, prometheus.CounterValue, float64(counts.err), route.text, indexer)
-			out <- prometheus.MustNewConstHistogram(attemptDuration, uint64(counts.ok+counts.err), counts.sumMs, buckets, route.text, indexer)
-		}
-	}
-}
-
-func (r *route) counts() map[string]attemptCounts {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	counts := make(map[string]attemptCounts, len(r.pairs))
-	for _, p := range r.pairs {
-		counts[p.indexer.String()] = p.counts
-	}
-	return counts
 }
