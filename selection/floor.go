@@ -10,10 +10,13 @@ const (
 	million       = 1_000_000
 	leastFloorUSD = 0.00001
 	floorGain     = 0.25
+	// aim is a little under the budget, and under the 98% at which the reference
+	// settles, so that moving from it with the same config does not raise the bill.
+	aim = 0.97
 )
 
 // Floor steers the least that a round of indexers is paid, so that mean fees
-// per query meet the budget. It is an integral controller, safe for concurrent
+// per query are just under the budget. It is an integral controller, safe for concurrent
 // use. It holds millionths of the budget, so the exchange rate can move freely.
 type Floor struct {
 	least   int64
@@ -51,7 +54,7 @@ func (f *Floor) Adjust() (mean float64, ok bool) {
 		return 0, false
 	}
 	mean = float64(f.spent.Swap(0)) / float64(queries) / million
-	next := f.share.Load() + int64(floorGain*(1-mean)*million)
+	next := f.share.Load() + int64(floorGain*(aim-mean)*million)
 	f.share.Store(min(max(next, f.least), million))
 	return mean, true
 }
