@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"runtime"
 	"slices"
 	"strconv"
 	"sync"
@@ -92,6 +93,7 @@ type result struct {
 	failed, stale          float64 // queries
 	requests, fees         float64 // a query: receipts that indexers saw, and their µGRT
 	peakMB, startupSeconds float64
+	stolen                 float64 // the share of the machine's CPU time that a hypervisor took
 	startupCPU             float64 // seconds
 	anonymousMB            float64 // without the binary's own pages; the most of any second
 
@@ -109,6 +111,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	random, room := rand.New(rand.NewPCG(1, uint64(len(replies)))), make(chan struct{}, maxOutstanding)
 	receiptsBefore, feesBefore := network.Totals()
 	cpu, began := []time.Duration{r.cpuTime()}, time.Now()
+	stolen := stolenTime()
 	var anonymous float64
 	var clients sync.WaitGroup
 	for i := 0; i < len(replies) && ctx.Err() == nil; i++ {
@@ -135,6 +138,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	out, count := summarize(replies), float64(len(replies))
 	out.requests, out.fees = float64(receipts-receiptsBefore)/count, fees.Sub(feesBefore).GRT()*1e6/count
 	out.peakMB, out.startupSeconds = r.megabytes("VmHWM"), r.startup.Seconds()
+	out.stolen = float64(stolenTime()-stolen) / float64(time.Since(began)) / float64(runtime.NumCPU())
 	out.startupCPU = r.startupCPU.Seconds()
 	out.anonymousMB = max(anonymous, r.megabytes("RssAnon"))
 	out.cpu = float64((cpu[len(cpu)-1] - cpu[0]).Microseconds()) / count

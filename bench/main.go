@@ -129,13 +129,29 @@ func (b *bench) alternate(contenders []contender, measure func(contender) (resul
 	for turn := range b.runs {
 		for i := range contenders {
 			c := contenders[(i+turn)%len(contenders)]
-			r, err := measure(c)
+			r, err := undisturbed(c, measure)
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", c.name, err)
 			}
-			log.Printf("%s: %+v", c.name, r)
 			all[c.name] = append(all[c.name], r)
 		}
 	}
 	return all, nil
+}
+
+// undisturbed repeats a run from which a hypervisor took too much CPU time, and
+// returns the one from which it took least. The run's own figures play no part.
+func undisturbed(c contender, measure func(contender) (result, error)) (result, error) {
+	const tolerated, tries = 0.01, 4
+	best := result{stolen: 1}
+	for try := 0; try < tries && best.stolen > tolerated; try++ {
+		r, err := measure(c)
+		if err != nil {
+			return result{}, err
+		}
+		if log.Printf("%s: %+v", c.name, r); r.stolen <= best.stolen {
+			best = r
+		}
+	}
+	return best, nil
 }

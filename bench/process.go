@@ -186,6 +186,17 @@ func (r *running) cpuTime() time.Duration {
 	return time.Duration(used.Nano())
 }
 
+// stolenTime is how long this machine's CPUs have waited for a hypervisor.
+func stolenTime() time.Duration {
+	const column, tick = 8, 10 * time.Millisecond
+	stat, _ := os.ReadFile("/proc/stat") // without it, nothing counts as stolen
+	if fields := strings.Fields(string(stat)); len(fields) > column {
+		ticks, _ := strconv.Atoi(fields[column])
+		return time.Duration(ticks) * tick
+	}
+	return 0
+}
+
 // scrape reads the metrics. It returns the mean seconds of a read of the whole
 // topology, or NaN for a gateway that does not tell.
 func (r *running) scrape(client *http.Client) float64 {

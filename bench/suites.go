@@ -5,6 +5,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"log"
 	"sync"
 	"time"
 
@@ -133,11 +134,15 @@ func (b *bench) faults(ctx context.Context) error {
 	for range b.runs {
 		group, ctx := errgroup.WithContext(ctx)
 		for i, scenario := range scenarios {
-			for _, c := range b.gateways() {
+			for j, c := range b.gateways() {
+				// Apart, so that the processes' periodic work does not fall together.
+				delay := time.Duration(2*i+j) * 730 * time.Millisecond
 				group.Go(func() error {
+					time.Sleep(delay)
 					r, err := b.play(ctx, c, scenario)
 					mu.Lock()
 					defer mu.Unlock()
+					log.Printf("%s, %s: %+v", scenario.Name, c.name, r)
 					all[i][c.name] = append(all[i][c.name], r)
 					return err
 				})
