@@ -313,3 +313,28 @@ func TestNotReadyBeforeAnyIndexerIsUsable(t *testing.T) {
 		wantPair(t, s, x.id, dep(0), usable)
 	})
 }
+
+func TestProbesSpreadOverTheInterval(t *testing.T) {
+	bubble(t, func(t *testing.T, w *world) {
+		const indexers, interval = 60, 30 * time.Second
+		for i := range indexers {
+			w.addIndexer(fmt.Sprint("host", i), dep(0))
+		}
+		began := time.Now()
+		start(t, w.options())
+		pass(2 * interval)
+		inTenth := map[time.Duration]int{}
+		for i := range indexers {
+			calls := w.seen(fmt.Sprint("host", i), "/version")
+			if first, second := calls[1].at.Sub(began), calls[2].at.Sub(calls[1].at); first > interval || second > interval || second < interval*9/10 {
+				t.Errorf("pauses of %v and %v", first, second)
+			}
+			inTenth[calls[2].at.Sub(began)/(interval/10)]++
+		}
+		for tenth, probes := range inTenth {
+			if probes > indexers/4 {
+				t.Errorf("%d probes in tenth %d", probes, tenth)
+			}
+		}
+	})
+}

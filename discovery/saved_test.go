@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"reflect"
 	"testing"
 	"time"
 )
@@ -58,12 +59,24 @@ func TestTopologyIsNotSavedAtEveryRead(t *testing.T) {
 	})
 }
 
-func sampleTopology() []byte { return must(os.ReadFile("testdata/topology-v1.bin")) }
+func sampleTopology() []byte { return must(os.ReadFile("testdata/topology-v2.bin")) }
 
-func TestSampleTopologyOpens(t *testing.T) {
+func TestSampleTopologiesOpen(t *testing.T) {
+	for _, name := range []string{"topology-v1.bin", "topology-v2.bin"} {
+		t.Run(name, func(t *testing.T) { checkSample(t, must(os.ReadFile(filepath.Join("testdata", name)))) })
+	}
+}
+
+func TestALargeTopologyIsSavedWhole(t *testing.T) {
+	dir := t.TempDir()
+	equal(t, "saving", saveTopology(dir, "large", largeTopology()), nil)
+	equal(t, "loaded as saved", reflect.DeepEqual(must(loadTopology(dir, "large")), largeTopology()), true)
+}
+
+func checkSample(t *testing.T, sample []byte) {
 	bubble(t, func(t *testing.T, w *world) {
 		x, opts := w.addIndexer("a"), w.options()
-		opts.DataDir, opts.NetworkName = dataDirWith(t, savedName, sampleTopology()), "sample"
+		opts.DataDir, opts.NetworkName = dataDirWith(t, savedName, sample), "sample"
 		w.setHook("trusted-a", hang)
 		s := start(t, opts)
 		sameList(t, "versions", s.Snapshot().Subgraph(sub(1)).Versions, dep(2), dep(1))
@@ -90,7 +103,7 @@ func TestABadDataDirOnlyWarns(t *testing.T) {
 	sample := sampleTopology()
 	for want, dir := range map[string]string{
 		"is damaged":         dataDirWith(t, savedName, sample[:len(sample)-9]),
-		"not in a format":    dataDirWith(t, savedName, bytes.Replace(sample, []byte("topology 1"), []byte("topology 9"), 1)),
+		"not in a format":    dataDirWith(t, savedName, bytes.Replace(sample, []byte("topology 2"), []byte("topology 9"), 1)),
 		"is of network":      dataDirWith(t, savedName, sample),
 		"could not save the": filepath.Join(dataDirWith(t, "file", nil), "file"),
 	} {

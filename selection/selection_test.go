@@ -169,3 +169,22 @@ func TestHistory(t *testing.T) {
 		t.Error("a relapse brought the frequent probes back")
 	}
 }
+
+func TestPatienceFollowsAChangeOfPace(t *testing.T) {
+	for name, c := range map[string]struct {
+		spacing time.Duration
+		answers int
+	}{"rare queries": {time.Minute, 100}, "more than a count can hold": {time.Millisecond, 100_000}} {
+		var h selection.History
+		now := start
+		for _, latency := range []time.Duration{time.Second, 10 * time.Millisecond} {
+			for range c.answers {
+				now = now.Add(c.spacing)
+				h.Answered(now, latency)
+			}
+			if late, _ := h.Patience(); late < latency || late > latency*5/4 {
+				t.Errorf("%s: late at %v after answers in %v", name, late, latency)
+			}
+		}
+	}
+}

@@ -1,7 +1,10 @@
 package chain_test
 
 import (
+	"maps"
 	"math"
+	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -130,5 +133,25 @@ func TestOldSightingIsNotCountedAsLag(t *testing.T) {
 	}
 	if next := w.block(-time.Second).Number; !w.Head().Corroborates(next, w.now) || w.Head().Corroborates(next+100, w.now) {
 		t.Error("only the next few blocks are credible")
+	}
+}
+
+func TestTheHeadIsAlwaysTheSecondHighestClaim(t *testing.T) {
+	w, random := newWorld(time.Second), rand.New(rand.NewPCG(1, 2))
+	claims := map[byte]uint64{}
+	for step := range 5000 {
+		w.now = w.now.Add(time.Duration(random.IntN(20)) * time.Millisecond)
+		indexer, number := byte(random.IntN(min(1+step/10, 5))), uint64(step/8+random.IntN(6)+1)
+		if random.IntN(4) == 0 {
+			w.probe(indexer, number)
+			claims[indexer] = number
+		} else {
+			w.Answered(graph.IndexerID{indexer}, graph.Block{Number: number}, w.now)
+			claims[indexer] = max(claims[indexer], number)
+		}
+		ranked := slices.Sorted(maps.Values(claims))
+		if got, want := w.Head().Number, ranked[max(len(ranked)-2, 0)]; got != want {
+			t.Fatalf("step %d: the head is %d with claims %v", step, got, claims)
+		}
 	}
 }

@@ -74,7 +74,7 @@ func TestDrippingRepliesEndWithTheDeadline(t *testing.T) {
 func TestDeadlineBeforeAnyConnectionIsUnreachable(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		client := newClient(t, Options{Dial: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			<-ctx.Done() // when the client is closed
+			<-ctx.Done()
 			return nil, ctx.Err()
 		}})
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)

@@ -163,7 +163,7 @@ func TestOversizedReplies(t *testing.T) {
 	wantFailure(t, failure, graph.ReasonBadResponse, "response is larger than 300000 bytes")
 
 	base = serve(t, func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("X", strings.Repeat("x", 2*maxHeaderBytes))
+		w.Header().Set("X", strings.Repeat("x", 2*32<<10))
 	})
 	_, failure = ask(t, client, newRequest(base), nil)
 	wantFailure(t, failure, graph.ReasonBadResponse, "failed to read response")

@@ -11,6 +11,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/prometheus/common/expfmt"
+	"github.com/prometheus/common/model"
+
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/gatewaytest"
@@ -231,6 +234,13 @@ func TestSmallRoutesAndMetrics(t *testing.T) {
 		if !bytes.Contains(metrics, []byte(want)) {
 			t.Errorf("the metrics lack %q", want)
 		}
+	}
+	parser := expfmt.NewTextParser(model.LegacyValidation)
+	families, err := parser.TextToMetricFamilies(bytes.NewReader(metrics))
+	if pairs := families["gw_indexer_query_duration"].GetMetric(); err != nil || len(pairs) != 3 {
+		t.Errorf("Prometheus's parser reads %d pairs: %v", len(pairs), err)
+	} else if buckets := pairs[0].GetHistogram().GetBucket(); len(buckets) != 12 || buckets[10].GetUpperBound() != 10_000 || buckets[10].GetCumulativeCount() != 1 {
+		t.Errorf("buckets %v", buckets)
 	}
 	for _, name := range strings.Fields("request_id selector result response_time_ms internal_latency_ms total_fees_grt total_fees_usd " +
 		"user_address indexer deployment allocation url seconds_behind fee") {
