@@ -82,25 +82,23 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 type workload struct {
 	rate             int
 	warmUp, duration time.Duration
-	thenIdle         time.Duration      // watched afterwards, before one scrape of the metrics
+	scrape           bool               // the metrics, once, afterwards
 	subgraphs        []graph.SubgraphID // drawn from with a fixed seed; empty for the network's own
 }
 
-// result is one run of one contender. CPU is in microseconds a query.
+// result is one run of one contender.
 type result struct {
-	cpu, quietCPU          float64 // the mean, and that of the median second
-	p50, p99               float64 // milliseconds
-	failed, stale          float64 // queries
-	requests, fees         float64 // a query: receipts that indexers saw, and their µGRT
-	peakMB, startupSeconds float64
-	stolen                 float64 // the share of the machine's CPU time that a hypervisor took
-	startupCPU             float64 // seconds
-	anonymousMB            float64 // without the binary's own pages; the most of any second
+	cpu            float64 // microseconds a query
+	p50, p99       float64 // milliseconds
+	failed, stale  float64 // queries
+	requests, fees float64 // a query: receipts that indexers saw, and their µGRT
+	stolen         float64 // the share of the machine's CPU time that a hypervisor took
 
-	// With workload.thenIdle:
-	netCPU         float64 // quietCPU less that of the median idle second
-	refreshSeconds float64
-	scrapedMB      float64 // peakMB after the scrape
+	peakMB      float64
+	anonymousMB float64 // without the binary's own pages; the most of any second
+	scrapedMB   float64 // peakMB after a scrape
+
+	startupSeconds, startupCPU, refreshSeconds float64
 }
 
 func (r *running) measure(ctx context.Context, client *http.Client, network *devnet.Network, w workload) result {
@@ -110,14 +108,13 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	replies := make([]reply, int(w.duration.Seconds()*float64(w.rate)))
 	random, room := rand.New(rand.NewPCG(1, uint64(len(replies)))), make(chan struct{}, maxOutstanding)
 	receiptsBefore, feesBefore := network.Totals()
-	cpu, began := []time.Duration{r.cpuTime()}, time.Now()
-	stolen := stolenTime()
+	cpu, stolen, began := r.cpuTime(), stolenTime(), time.Now()
 	var anonymous float64
 	var clients sync.WaitGroup
 	for i := 0; i < len(replies) && ctx.Err() == nil; i++ {
 		time.Sleep(time.Until(began.Add(time.Duration(i) * time.Second / time.Duration(w.rate))))
 		if i > 0 && i%w.rate == 0 {
-			cpu, anonymous = append(cpu, r.cpuTime()), max(anonymous, r.megabytes("RssAnon"))
+			anonymous = max(anonymous, r.megabytes("RssAnon"))
 		}
 		subgraph := w.subgraphs[random.IntN(len(w.subgraphs))]
 		select {
@@ -132,7 +129,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	}
 	clients.Wait()
 	time.Sleep(200 * time.Millisecond) // for the last queries' slower attempts
-	cpu = append(cpu, r.cpuTime())
+	cpu = r.cpuTime() - cpu
 	receipts, fees := network.Totals()
 
 	out, count := summarize(replies), float64(len(replies))
@@ -141,12 +138,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	out.stolen = float64(stolenTime()-stolen) / float64(time.Since(began)) / float64(runtime.NumCPU())
 	out.startupCPU = r.startupCPU.Seconds()
 	out.anonymousMB = max(anonymous, r.megabytes("RssAnon"))
-	out.cpu = float64((cpu[len(cpu)-1] - cpu[0]).Microseconds()) / count
-	var seconds []float64
-	for i := range cpu[1:] {
-		seconds = append(seconds, float64((cpu[i+1]-cpu[i]).Microseconds())/float64(w.rate))
-	}
-	out.quietCPU = median(seconds)
+	out.cpu = float64(cpu.Microseconds()) / count
 	return out
 }
 
@@ -167,20 +159,6 @@ func summarize(replies []reply) result {
 	return out
 }
 
-// idleCPU returns the microseconds of CPU in the median second without load.
-func (r *running) idleCPU(ctx context.Context, duration time.Duration) float64 {
-	var seconds []float64
-	for range duration / time.Second {
-		before := r.cpuTime()
-		select {
-		case <-time.After(time.Second):
-		case <-ctx.Done():
-		}
-		seconds = append(seconds, float64((r.cpuTime() - before).Microseconds()))
-	}
-	return median(seconds)
-}
-
 // trial starts a contender, warms it up and measures it. during, if not nil,
 // runs beside the measured load.
 func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network, w workload, during func()) (result, error) {
@@ -198,10 +176,9 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	}
 	measured := r.measure(ctx, client, network, w)
 	beside.Wait()
-	if w.thenIdle > 0 {
-		measured.netCPU = measured.quietCPU - r.idleCPU(ctx, w.thenIdle)/float64(w.rate)
-		measured.refreshSeconds = r.scrape(client)
+	if w.scrape {
+		measured.refreshSeconds, err = r.scrape()
 		measured.scrapedMB = r.megabytes("VmHWM")
 	}
-	return measured, ctx.Err()
+	return measured, cmp.Or(ctx.Err(), err)
 }

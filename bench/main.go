@@ -142,7 +142,7 @@ func (b *bench) alternate(contenders []contender, measure func(contender) (resul
 // undisturbed repeats a run from which a hypervisor took too much CPU time, and
 // returns the one from which it took least. The run's own figures play no part.
 func undisturbed(c contender, measure func(contender) (result, error)) (result, error) {
-	const tolerated, tries = 0.01, 4
+	const tolerated, tries = 0.02, 3
 	best := result{stolen: 1}
 	for try := 0; try < tries && best.stolen > tolerated; try++ {
 		r, err := measure(c)

@@ -28,10 +28,12 @@ const startLimit = 5 * time.Minute
 
 // contender is something that answers queries for a local network.
 type contender struct {
-	name   string
-	binary string // empty: the load goes straight to the best indexer, unpaid
-	floor  bool
-	hedged bool
+	name    string
+	binary  string // empty: the load goes straight to the best indexer, unpaid
+	floor   bool
+	hedged  bool
+	tenfold bool // runs on ten times the real topology
+	paused  bool // reads and probes only as it starts
 }
 
 // running is a contender that is ready for load.
@@ -131,6 +133,9 @@ func writeConfig(dir string, c contender, network *devnet.Network) (ports [2]int
 	if c.hedged {
 		settings["fanout"] = "hedged"
 	}
+	if c.paused {
+		settings["discovery_interval_seconds"] = 3600
+	}
 	text, err := json.Marshal(settings)
 	if err != nil {
 		return ports, err
@@ -197,20 +202,27 @@ func stolenTime() time.Duration {
 	return 0
 }
 
-// scrape reads the metrics. It returns the mean seconds of a read of the whole
-// topology, or NaN for a gateway that does not tell.
-func (r *running) scrape(client *http.Client) float64 {
+// scrape reads the metrics as Prometheus would. It returns the mean seconds of a
+// read of the whole topology, or NaN for a gateway that does not tell.
+func (r *running) scrape() (float64, error) {
+	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: queryLimit}
+	response, err := client.Get(r.metrics)
+	if err != nil {
+		return 0, err
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return 0, fmt.Errorf("its metrics have status %d", response.StatusCode)
+	}
 	var sum, count float64
-	if response, err := client.Get(r.metrics); err == nil {
-		defer response.Body.Close()
-		for lines := bufio.NewScanner(response.Body); lines.Scan(); {
-			if rest, ok := strings.CutPrefix(lines.Text(), "gw_discovery_refresh_duration_seconds_"); ok {
-				_, _ = fmt.Sscanf(rest, `sum{kind="topology"} %g`, &sum) // other lines do not match
-				_, _ = fmt.Sscanf(rest, `count{kind="topology"} %g`, &count)
-			}
+	lines := bufio.NewScanner(response.Body)
+	for lines.Scan() {
+		if rest, ok := strings.CutPrefix(lines.Text(), "gw_discovery_refresh_duration_seconds_"); ok {
+			_, _ = fmt.Sscanf(rest, `sum{kind="topology"} %g`, &sum) // other lines do not match
+			_, _ = fmt.Sscanf(rest, `count{kind="topology"} %g`, &count)
 		}
 	}
-	return sum / count
+	return sum / count, lines.Err()
 }
 
 // megabytes reads a field of the process's status. It is zero for an indexer.

@@ -16,18 +16,20 @@ import (
 
 var direct = contender{name: "indexer"}
 
-const (
-	cheap = "default => 0.00001;"
-	// The reference pays one default price whatever the query, so it would be
-	// refused if both root fields of devnet.Query were charged.
-	freeMeta = "query { _meta } => 0;\n"
-)
+// The reference pays one default price whatever the query, so it would be refused
+// if both root fields of devnet.Query were charged.
+const freeMeta = "query { _meta } => 0;\n"
+
+// cheapModel differs for each indexer, so that none is priced for free.
+func cheapModel(indexer int) string {
+	return fmt.Sprintf("%sdefault => 0.00001%04d;", freeMeta, indexer)
+}
 
 // threeIndexers fit one budget, so that every gateway asks all of them.
 func threeIndexers() []devnet.IndexerSpec {
 	specs := make([]devnet.IndexerSpec, 3)
 	for i := range specs {
-		specs[i] = devnet.IndexerSpec{Latency: time.Duration(5+3*i) * time.Millisecond, StakeGRT: 1e6, CostModel: freeMeta + cheap}
+		specs[i] = devnet.IndexerSpec{Latency: time.Duration(5+3*i) * time.Millisecond, StakeGRT: 1e6, CostModel: cheapModel(i)}
 	}
 	return specs
 }
@@ -39,10 +41,6 @@ func (b *bench) compare(ctx context.Context, options devnet.Options, w workload,
 		return nil, err
 	}
 	defer network.Close()
-	w.subgraphs = network.FillerSubgraphs()
-	for _, indexer := range network.FillerIndexers() {
-		indexer.SetCostModel(freeMeta + cheap)
-	}
 	return b.alternate(contenders, func(c contender) (result, error) { return b.trial(ctx, c, network, w, nil) })
 }
 
@@ -79,41 +77,6 @@ func (b *bench) largeAnswers(ctx context.Context) error {
 		b.table.compare(fmt.Sprintf("CPU per query, µs, 100 KB, %d/s", rate), all, cpuOf, goal{"peer", 0.5})
 	}
 	return err
-}
-
-func (b *bench) topologies(ctx context.Context) error {
-	var realSize []result
-	for _, scale := range []int{1, 10} {
-		options := devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000, Topology: devnet.Topology{
-			Subgraphs: 16_000 * scale, Deployments: 26_000 * scale, Pairs: 12_500 * scale, Indexers: 100 * scale,
-		}}
-		contenders := b.gateways()
-		if scale > 1 { // its goals compare the gateway with itself
-			contenders = contenders[:1]
-		}
-		// Long enough for one whole refresh under load.
-		all, err := b.compare(ctx, options, workload{rate: b.rate / 4, duration: 45 * time.Second, thenIdle: 15 * time.Second}, contenders...)
-		if err != nil {
-			return err
-		}
-		label := fmt.Sprintf(", %d× topology", scale)
-		memory, growth, level := []goal{{"peer", 0.5}}, []goal(nil), []goal(nil)
-		if scale == 1 {
-			realSize = all[b.ours.name]
-		} else {
-			all["1×"] = realSize
-			memory, growth, level = []goal{{"1×", 10}}, []goal{{"1×", 10}}, []goal{{"1×", 1.1}}
-		}
-		b.table.compare("Peak memory, MB"+label, all, func(r result) float64 { return r.peakMB }, memory...)
-		b.table.compare("Of that, not mapped from files"+label, all, func(r result) float64 { return r.anonymousMB }, goal{against: "peer"})
-		b.table.compare("Peak memory after a scrape of the metrics, MB"+label, all, func(r result) float64 { return r.scrapedMB }, goal{against: "peer"})
-		b.table.compare("Start to first answer, s"+label, all, func(r result) float64 { return r.startupSeconds }, growth...)
-		b.table.compare("CPU to first answer, s"+label, all, func(r result) float64 { return r.startupCPU }, growth...)
-		b.table.compare("Read of the topology, s"+label, all, func(r result) float64 { return r.refreshSeconds }, growth...)
-		b.table.compare("CPU per query less idle CPU, µs"+label, all, func(r result) float64 { return r.netCPU }, level...)
-		b.table.compare("CPU per query with refreshes and probes, µs"+label, all, cpuOf, level...)
-	}
-	return nil
 }
 
 // faults plays all scenarios at once, each gateway on a network of its own: at

@@ -5,7 +5,6 @@ package main
 import (
 	"fmt"
 	"io"
-	"math"
 	"slices"
 	"strings"
 )
@@ -48,7 +47,7 @@ func (t *table) compare(measure string, all results, figure func(result) float64
 
 // cell gives a figure with the work behind it, since doing less is not being faster.
 func cell(runs []result, figure func(result) float64) string {
-	if runs == nil || math.IsNaN(figure(runs[0])) {
+	if runs == nil {
 		return ""
 	}
 	text := fmt.Sprintf("%s (%.2f)", number(medianOf(runs, figure)), medianOf(runs, func(r result) float64 { return r.requests }))

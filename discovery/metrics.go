@@ -78,7 +78,7 @@ func (s *Snapshot) countUsableIndexers() (usable int) {
 }
 
 func (s *Snapshot) countPairs() (usable, all int) {
-	for d := range s.Allocated() {
+	for d := range s.AllOffered() {
 		all += len(d.Indexings)
 		for _, x := range d.Indexings {
 			if x.Excluded == nil {

@@ -40,6 +40,21 @@ func (s *Snapshot) Deployment(id graph.DeploymentID) *Deployment {
 	return nil
 }
 
+// Offered returns a deployment only if it has indexings, and never allocates.
+func (s *Snapshot) Offered(id graph.DeploymentID) *Deployment {
+	if i, ok := s.catalog.find(id); ok {
+		return s.offeredAt(i)
+	}
+	return nil
+}
+
+func (s *Snapshot) offeredAt(i int) *Deployment {
+	if d := s.paged(i); d != nil && len(d.Indexings) > 0 {
+		return d
+	}
+	return nil
+}
+
 func (s *Snapshot) deploymentAt(i int) *Deployment {
 	if d := s.paged(i); d != nil {
 		return d
@@ -89,12 +104,12 @@ func (s *Snapshot) Deployments() iter.Seq[*Deployment] {
 	}
 }
 
-// Allocated lists the deployments that have indexings, at a small part of the cost
+// AllOffered lists the deployments that have indexings, at a small part of the cost
 // of listing all.
-func (s *Snapshot) Allocated() iter.Seq[*Deployment] {
+func (s *Snapshot) AllOffered() iter.Seq[*Deployment] {
 	return func(yield func(*Deployment) bool) {
 		for i := range s.catalog.deployments {
-			if d := s.paged(i); d != nil && len(d.Indexings) > 0 && !yield(d) {
+			if d := s.offeredAt(i); d != nil && !yield(d) {
 				return
 			}
 		}
@@ -124,8 +139,8 @@ func (s *Snapshot) Indexings(id graph.IndexerID) iter.Seq2[*Deployment, *Indexin
 func (s *Snapshot) NetworkBlock() graph.Block { return s.catalog.block }
 
 func (s *Snapshot) indexing(deployment graph.DeploymentID, indexer graph.IndexerID) *Indexing {
-	if i, ok := s.catalog.find(deployment); ok && s.paged(i) != nil {
-		return s.paged(i).Indexing(indexer)
+	if d := s.Offered(deployment); d != nil {
+		return d.Indexing(indexer)
 	}
 	return nil
 }

@@ -14,7 +14,8 @@ const (
 )
 
 // histogram keeps fading counts of latencies, and the bins of their percentiles.
-// There is one for every pair in use, so it is small.
+// There is one for every pair in use, so it is small: all counts are also halved
+// when a bin holds about 8,000 samples.
 type histogram struct {
 	counts        [bins]uint16
 	p90, p95, p99 bin

@@ -94,7 +94,7 @@ func (c *call) indexerTallies() map[graph.IndexerID]*tally {
 	for indexer := range c.snapshot.Indexers() {
 		tallies[indexer.ID] = new(tally)
 	}
-	for deployment := range c.snapshot.Allocated() {
+	for deployment := range c.snapshot.AllOffered() {
 		c.monitor.Survey(deployment, deployment.Indexings, c.now, func(indexing *discovery.Indexing, status dispatch.Status) {
 			tallies[indexing.Indexer.ID][status.Rank()]++
 		})

@@ -21,7 +21,7 @@ func (s *search) awaitBlock(now time.Time) {
 			return
 		}
 		// The block after the one seen may have come at once.
-		at := c.progress.at.Time().Add(head.Span(s.needed - c.progress.block - 1))
+		at := c.progress.at.Time(now).Add(head.Span(s.needed - c.progress.block - 1))
 		if soonest.IsZero() || at.Before(soonest) {
 			soonest = at
 		}

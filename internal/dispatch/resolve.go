@@ -72,8 +72,8 @@ func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.
 func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []graph.DeploymentID, who caller, now time.Time) *discovery.Deployment {
 	var newest *discovery.Deployment
 	for _, id := range versions {
-		version := snapshot.Deployment(id)
-		if version == nil || len(version.Indexings) == 0 {
+		version := snapshot.Offered(id)
+		if version == nil {
 			continue
 		}
 		if len(versions) == 1 || d.synced(version, who, now) {

@@ -222,7 +222,7 @@ func (s *search) fresherMayAnswer() bool {
 func (s *search) outcome() *Outcome {
 	o := &Outcome{Err: s.err, search: s, Deployment: s.route.text, Receipts: make([]Receipt, 0, len(s.attempts))}
 	for _, a := range s.attempts {
-		if !a.fee.IsZero() {
+		if a.receipt != nil && !a.fee.IsZero() {
 			o.Receipts = append(o.Receipts, Receipt{a.candidate.id(), a.indexing.Allocation, a.fee, a.receipt.Digest()})
 		}
 	}

@@ -137,7 +137,7 @@ func (m *Monitor) Watch(ctx context.Context) error {
 }
 
 func (m *Monitor) sweepOver(snapshot *discovery.Snapshot, now time.Time) {
-	for deployment := range snapshot.Allocated() {
+	for deployment := range snapshot.AllOffered() {
 		m.inspect(deployment, deployment.Indexings, now, func(s standing) { m.since(s) })
 	}
 	m.mu.Lock()
@@ -227,13 +227,13 @@ func (s *standing) began(status, was Status) time.Time {
 	case status == StatusBlocked:
 		return s.indexing.Since
 	case status == StatusUnhealthy:
-		return s.known.troubleSince.Time()
+		return s.known.troubleSince.Time(s.now)
 	case status == StatusSyncing, was == StatusSyncing:
-		return s.progress.at.Time()
+		return s.progress.at.Time(s.now)
 	case status == StatusActive:
-		return s.known.activeSince.Time()
+		return s.known.activeSince.Time(s.now)
 	case was == StatusActive && s.known != nil:
-		return s.known.answeredAt.Time().Add(activeFor)
+		return s.known.answeredAt.Time(s.now).Add(activeFor)
 	default: // its record has expired
 		return s.now
 	}

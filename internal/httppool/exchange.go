@@ -29,17 +29,23 @@ func (p *Pool) Do(ctx context.Context, r *Request) (*http.Response, error) {
 	if err != nil {
 		return nil, &ConnectError{err}
 	}
-	c := p.take(to)
+	c, idleSince := p.take(to)
 	if c == nil {
 		if c, err = p.connect(ctx, to); err != nil {
 			return nil, &ConnectError{err}
 		}
 	}
 	e := &exchange{ctx: ctx, conn: c, disarm: context.AfterFunc(ctx, c.close)}
-	var response *http.Response
 	if err = e.write(r, target); err == nil {
-		response, err = e.readHead()
+		err = unexpected(<-c.replied)
 	}
+	if err != nil {
+		if ctx.Err() == nil {
+			p.distrust(to, idleSince)
+		}
+		return nil, e.end(err)
+	}
+	response, err := e.readHead()
 	if err != nil {
 		return nil, e.end(err)
 	}
@@ -83,9 +89,6 @@ func (e *exchange) write(r *Request, target string) error {
 }
 
 func (e *exchange) readHead() (*http.Response, error) {
-	if err := <-e.conn.replied; err != nil {
-		return nil, unexpected(err)
-	}
 	for {
 		response, err := http.ReadResponse(e.conn.in, nil)
 		if err != nil && e.conn.readable <= 0 {

@@ -10,6 +10,7 @@
 package httppool
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"net"
@@ -25,29 +26,28 @@ const (
 	sweepEvery  = 5 * time.Second
 
 	maxIdlePerOrigin = 512
-	// Past maxIdle an origin keeps only leastIdle, so that busy ones cannot leave
-	// the others cold.
-	maxIdle   = 4096
-	leastIdle = 2
+	maxIdle          = 4096
+	maxSessions      = 1024 // of TLS, kept to be resumed
 )
 
 // Options configure a Pool.
 type Options struct {
 	Dial           func(ctx context.Context, network, addr string) (net.Conn, error)
-	ConnectTimeout time.Duration // for the TLS handshake, and for Dial
+	ConnectTimeout time.Duration // for Dial, and again for the TLS handshake
 	TLS            *tls.Config   // nil trusts the system's roots
 	UserAgent      string
 }
 
 // Pool sends requests and keeps their connections. It is safe for concurrent use.
 type Pool struct {
-	opts Options
+	opts  Options
+	open  context.Context // until Close
+	close context.CancelFunc
 
 	mu        sync.Mutex
 	idle      map[origin][]*conn // the longest idle first
 	idleCount int
 	sweeper   *time.Timer // nil while nothing is idle
-	closed    bool
 }
 
 // origin is a URL's scheme and host, as spelled.
@@ -57,43 +57,60 @@ type origin struct {
 }
 
 // New returns a Pool with no connections yet.
-func New(opts Options) *Pool { return &Pool{opts: opts, idle: map[origin][]*conn{}} }
+func New(opts Options) *Pool {
+	opts.TLS = cmp.Or(opts.TLS.Clone(), &tls.Config{})
+	opts.TLS.NextProtos, opts.TLS.ClientSessionCache = []string{"http/1.1"}, tls.NewLRUClientSessionCache(maxSessions)
+	p := &Pool{opts: opts, idle: map[origin][]*conn{}}
+	p.open, p.close = context.WithCancel(context.Background())
+	return p
+}
 
-// Close closes the idle connections, and the others as their requests end.
+// Close closes the idle connections, and the others as their requests end. No new
+// one is made afterwards.
 func (p *Pool) Close() {
-	p.mu.Lock()
-	p.closed = true
-	p.mu.Unlock()
+	p.close()
 	p.sweep()
 }
 
-// take returns the connection used last, whose buffers are warmest, or nil.
-func (p *Pool) take(to origin) *conn {
+// take returns the connection used last, which is likeliest to be alive, and since
+// when it was idle; or nil.
+func (p *Pool) take(to origin) (*conn, time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	idle := p.idle[to]
 	if len(idle) == 0 {
-		return nil
+		return nil, time.Time{}
 	}
 	c := idle[len(idle)-1]
+	since := c.idleSince
 	p.unlist(c, len(idle)-1)
-	return c
+	return c, since
 }
 
-// keep reports whether there is room for another idle connection.
+// keep lists a connection as idle, unless its origin has enough.
 func (p *Pool) keep(c *conn) bool {
-	now := time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	idle := p.idle[c.origin]
-	if p.closed || len(idle) >= maxIdlePerOrigin || p.idleCount >= maxIdle && len(idle) >= leastIdle {
+	if p.open.Err() != nil || len(p.idle[c.origin]) >= maxIdlePerOrigin {
 		return false
 	}
-	p.idle[c.origin], c.idleSince = append(idle, c), now
+	if p.idleCount >= maxIdle {
+		p.discard(p.longestIdle())
+	}
+	p.idle[c.origin], c.idleSince = append(p.idle[c.origin], c), time.Now()
 	if p.idleCount++; p.sweeper == nil {
 		p.sweeper = time.AfterFunc(sweepEvery, p.sweep)
 	}
 	return true
+}
+
+func (p *Pool) longestIdle() (oldest *conn) {
+	for _, idle := range p.idle {
+		if len(idle) > 0 && (oldest == nil || idle[0].idleSince.Before(oldest.idleSince)) {
+			oldest = idle[0]
+		}
+	}
+	return oldest
 }
 
 // evict reports whether the connection was idle.
@@ -112,23 +129,38 @@ func (p *Pool) unlist(c *conn, position int) {
 	p.idleCount--
 }
 
-func (p *Pool) sweep() {
-	for _, c := range p.takeExpired() {
-		c.close()
+// discard closes an origin's longest idle connection, without holding up the lock.
+func (p *Pool) discard(c *conn) {
+	p.unlist(c, 0)
+	go c.release(false)
+}
+
+// distrust closes the connections that were idle when one that proved dead was: a
+// load balancer that fails over drops them all without a word.
+func (p *Pool) distrust(to origin, idleSince time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.expire(to, idleSince)
+}
+
+func (p *Pool) expire(to origin, idleSince time.Time) {
+	for len(p.idle[to]) > 0 && !p.idle[to][0].idleSince.After(idleSince) {
+		p.discard(p.idle[to][0])
+	}
+	if len(p.idle[to]) == 0 {
+		delete(p.idle, to)
 	}
 }
 
-func (p *Pool) takeExpired() (expired []*conn) {
+func (p *Pool) sweep() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	limit := time.Now()
+	if p.open.Err() == nil {
+		limit = limit.Add(-idleTimeout)
+	}
 	for to := range p.idle {
-		for len(p.idle[to]) > 0 && (p.closed || time.Since(p.idle[to][0].idleSince) >= idleTimeout) {
-			expired = append(expired, p.idle[to][0])
-			p.unlist(p.idle[to][0], 0)
-		}
-		if len(p.idle[to]) == 0 {
-			delete(p.idle, to)
-		}
+		p.expire(to, limit)
 	}
 	if p.idleCount > 0 {
 		p.sweeper.Reset(sweepEvery)
@@ -136,5 +168,4 @@ func (p *Pool) takeExpired() (expired []*conn) {
 		p.sweeper.Stop()
 		p.sweeper = nil
 	}
-	return expired
 }

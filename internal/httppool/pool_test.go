@@ -33,12 +33,14 @@ type rig struct {
 	*httppool.Pool
 	dials, open atomic.Int32
 	dialed      atomic.Pointer[string]
+	dialTime    time.Duration
 }
 
 func newRig(t testing.TB, serve func(net.Conn)) *rig {
 	var servers sync.WaitGroup
 	r := &rig{}
 	r.Pool = httppool.New(httppool.Options{ConnectTimeout: time.Minute, UserAgent: "test", Dial: func(_ context.Context, _, addr string) (net.Conn, error) {
+		time.Sleep(r.dialTime)
 		near, far := net.Pipe()
 		r.dials.Add(1)
 		r.open.Add(1)
@@ -211,11 +213,55 @@ func TestIdleConnectionsAreBoundedAndCloseWithinAMinute(t *testing.T) {
 			burst(host, 512)
 		}
 		burst(8, 5)
-		r.wantConnections(t, 4096+8+5, 4096+2)
+		burst(8, 5) // on the same ones, for which the longest idle made room
+		r.wantConnections(t, 4096+8+5, 4096)
 		time.Sleep(31 * time.Second) // probes come more often than this
-		r.wantConnections(t, 4096+8+5, 4096+2)
+		r.wantConnections(t, 4096+8+5, 4096)
 		time.Sleep(20 * time.Second)
 		r.wantConnections(t, 4096+8+5, 0)
+	})
+}
+
+func TestAConnectionThatComesLateIsKept(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, always(okReply))
+		r.dialTime = 2 * time.Second
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err := ask(ctx, r.Pool, post("http://a/", "q"))
+		if _, unsent := errors.AsType[*httppool.ConnectError](err); !unsent {
+			t.Errorf("got %v", err)
+		}
+		time.Sleep(2 * time.Second)
+		r.want(t, "200 ok")
+		r.wantConnections(t, 1, 1)
+	})
+}
+
+func TestConnectionsThatDiedTogetherCostOneRequest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		failover := time.Now().Add(2 * time.Second)
+		r := newRig(t, func(conn net.Conn) {
+			forgotten := time.Now().Before(failover)
+			answering(func(conn net.Conn, _ *http.Request) bool {
+				if time.Sleep(time.Second); forgotten && time.Now().After(failover) {
+					return false
+				}
+				_, err := io.WriteString(conn, okReply)
+				return err == nil
+			})(conn)
+		})
+		var clients sync.WaitGroup
+		for range 10 {
+			clients.Go(func() { _, _ = ask(t.Context(), r.Pool, post("http://a/", "q")) })
+		}
+		time.Sleep(3 * time.Second)
+		r.wantConnections(t, 10, 10)
+		if _, err := ask(t.Context(), r.Pool, post("http://a/", "q")); err == nil {
+			t.Error("a dead connection answered")
+		}
+		r.want(t, "200 ok")
+		r.wantConnections(t, 11, 1)
 	})
 }
 

@@ -72,7 +72,7 @@ func (c *Client) Guarded() *http.Client { return c.httpClient(c.guarded) }
 // Trusted is Guarded without the address rule, for URLs in the operator's config.
 func (c *Client) Trusted() *http.Client { return c.httpClient(c.trusted) }
 
-// Close closes the idle connections.
+// Close closes the idle connections, and makes no more.
 func (c *Client) Close() {
 	c.guarded.Close()
 	c.trusted.Close()

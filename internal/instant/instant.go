@@ -23,12 +23,12 @@ func Of(t time.Time) Instant {
 	return origin + Instant(t.Sub(start))
 }
 
-// Time converts i back.
-func (i Instant) Time() time.Time {
+// Time converts i back, by the wall clock as it stands now.
+func (i Instant) Time(now time.Time) time.Time {
 	if i == 0 {
 		return time.Time{}
 	}
-	return start.Add(time.Duration(i - origin))
+	return now.Add(-i.Age(now))
 }
 
 // Age returns how long before now i was: decades at least, for never.
