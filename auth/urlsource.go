@@ -14,7 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/redact"
 )
 
 const (
@@ -94,7 +94,7 @@ func (o *Options) ask(ctx context.Context, method string, target *url.URL, token
 	}
 	response, err := cmp.Or(o.HTTPClient, http.DefaultClient).Do(request)
 	if err != nil {
-		return nil, text.WithoutURL(err)
+		return nil, redact.Error(err, target, token)
 	}
 	if status := response.StatusCode; status/100 != 2 && (status != http.StatusNotModified || etag == "") {
 		response.Body.Close()

@@ -64,6 +64,14 @@ func roundTrip[T comparable](t *testing.T, text string, parse func(string) (T, e
 	}
 }
 
+func TestRoundAmountsStayRound(t *testing.T) {
+	for _, grt := range []float64{0, 0.0004, 0.1, 18, 19, 100_000, 5_000_000, 123_456_789.5} {
+		if got := graph.WeiFromGRT(grt).GRT(); got != grt {
+			t.Errorf("%v GRT came back as %v", grt, got)
+		}
+	}
+}
+
 func TestWeiSaturates(t *testing.T) {
 	most, one := graph.WeiFromBig(new(big.Int).Lsh(big.NewInt(1), 300)), graph.NewWei(1)
 	for name, c := range map[string][2]graph.Wei{

@@ -114,7 +114,15 @@ func (w Wei) Uint128() (high, low uint64, ok bool) { return w.n[1], w.n[0], w.n[
 func (w Wei) Big() *big.Int { return w.n.ToBig() }
 
 // GRT approximates w, for scores, metrics and wire formats that demand a float.
-func (w Wei) GRT() float64 { return w.n.Float64() / weiPerGRT }
+func (w Wei) GRT() float64 {
+	if w.n.IsUint64() {
+		return float64(w.n.Uint64()) / weiPerGRT
+	}
+	// Float64 truncates, which would turn a round stake into 4999999.999999999.
+	var whole, rest uint256.Int
+	whole.DivMod(&w.n, &uint256.Int{weiPerGRT}, &rest)
+	return whole.Float64() + float64(rest.Uint64())/weiPerGRT
+}
 
 // String returns the number of wei in decimal.
 func (w Wei) String() string { return w.n.Dec() }

@@ -18,8 +18,10 @@ import (
 const (
 	// activeFor is how long after an answer a pair counts as active.
 	activeFor = 5 * time.Minute
-	// sweepEvery is how long a change of status can go unnoticed.
+	// sweepEvery is how long a change of status can go unnoticed, unless the
+	// network is so large that sweeps would take over 1/sweepShare of a CPU.
 	sweepEvery = 10 * time.Second
+	sweepShare = 200
 )
 
 // Status sums up one indexer on one deployment.
@@ -130,7 +132,9 @@ func (m *Monitor) Watch(ctx context.Context) error {
 			return nil
 		case <-ticker.C:
 			if snapshot := m.opts.Discovery.Snapshot(); snapshot != nil {
-				m.sweepOver(snapshot, time.Now())
+				began := time.Now()
+				m.sweepOver(snapshot, began)
+				ticker.Reset(min(max(sweepEvery, sweepShare*time.Since(began)), activeFor/2))
 			}
 		}
 	}

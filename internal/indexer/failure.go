@@ -22,10 +22,8 @@ type Failure struct {
 	Message string   // the indexer's own words, or the network's
 	Errors  []string // the first GraphQL errors in the reply
 
-	LatestBlock, MissingBlock uint64 // from a block error; 0 if not told
-	Pruned                    bool   // the block is before the indexer's earliest
-
-	Price graph.Wei // asked for in a price refusal
+	LatestBlock uint64 // from a block error; 0 if not told
+	Pruned      bool   // the block is before the indexer's earliest
 
 	Dropped bool // the connection was lost before the reply was whole
 
@@ -105,7 +103,6 @@ func (f *Failure) readReceiptRefusal() {
 		f.Reason = graph.ReasonAllocationRefused
 	case says("does not have the minimum value"):
 		f.Reason = graph.ReasonPriceRefused
-		f.Price, _ = graph.ParseWei(digitsAfter(f.Message, "Expected value: ")) // zero if not told
 	}
 }
 
@@ -128,9 +125,4 @@ func complaint(body []byte) string {
 func clip(words []byte, limit int) string {
 	const longestRune = 4
 	return text.Clip(string(words[:min(len(words), limit+longestRune)]), limit)
-}
-
-func digitsAfter(message, label string) string {
-	_, rest, _ := strings.Cut(message, label)
-	return rest[:len(rest)-len(strings.TrimLeft(rest, "0123456789"))]
 }

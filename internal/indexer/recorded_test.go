@@ -67,25 +67,24 @@ func TestRecordedRefusals(t *testing.T) {
 	for name, want := range map[string]struct {
 		reason graph.Reason
 		says   string
-		price  uint64
 	}{
-		"unknown-signer":     {graph.ReasonPaymentRefused, "No sender found for signer", 0},
-		"no-receipt":         {graph.ReasonPaymentRefused, "No Tap receipt was found", 0},
-		"no-balance":         {graph.ReasonPaymentRefused, "sufficient balance", 0},
-		"denied":             {graph.ReasonPaymentRefused, "denylisted", 0},
-		"not-eligible":       {graph.ReasonAllocationRefused, "is not eligible", 0},
-		"redeemed":           {graph.ReasonAllocationRefused, "Closing RAV already redeemed", 0},
-		"price":              {graph.ReasonPriceRefused, "minimum value", 20e12},
-		"clock":              {graph.ReasonBadStatus, "outside of current system time", 0},
-		"over-limit":         {graph.ReasonBadStatus, "higher than the limit", 0},
-		"wrong-provider":     {graph.ReasonBadStatus, "Invalid service_provider", 0},
-		"wrong-payer":        {graph.ReasonBadStatus, "Invalid payer", 0},
-		"wrong-data-service": {graph.ReasonBadStatus, "Invalid data_service", 0},
-		"node-down":          {graph.ReasonNoAttestation, "Failed to process query", 0},
+		"unknown-signer":     {graph.ReasonPaymentRefused, "No sender found for signer"},
+		"no-receipt":         {graph.ReasonPaymentRefused, "No Tap receipt was found"},
+		"no-balance":         {graph.ReasonPaymentRefused, "sufficient balance"},
+		"denied":             {graph.ReasonPaymentRefused, "denylisted"},
+		"not-eligible":       {graph.ReasonAllocationRefused, "is not eligible"},
+		"redeemed":           {graph.ReasonAllocationRefused, "Closing RAV already redeemed"},
+		"price":              {graph.ReasonPriceRefused, "minimum value"},
+		"clock":              {graph.ReasonBadStatus, "outside of current system time"},
+		"over-limit":         {graph.ReasonBadStatus, "higher than the limit"},
+		"wrong-provider":     {graph.ReasonBadStatus, "Invalid service_provider"},
+		"wrong-payer":        {graph.ReasonBadStatus, "Invalid payer"},
+		"wrong-data-service": {graph.ReasonBadStatus, "Invalid data_service"},
+		"node-down":          {graph.ReasonNoAttestation, "Failed to process query"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, f := recordings[name].replay(t)
-			if f == nil || f.Reason != want.reason || !strings.Contains(f.Message, want.says) || f.Price != graph.NewWei(want.price) || f.QueryFault {
+			if f == nil || f.Reason != want.reason || !strings.Contains(f.Message, want.says) || f.QueryFault {
 				t.Errorf("got %#v, want %+v", f, want)
 			}
 		})

@@ -126,9 +126,9 @@ func TestBlockErrors(t *testing.T) {
 	const subgraph = "subgraph QmQqLJVgZLcRduoszARzRi12qGheUTWAHFf3ixMeGm2xML "
 	for message, want := range map[string]Failure{
 		"Failed to decode `block.number_gte` value: `" + subgraph + "has only indexed up to block number 133239690 and data for block number 133239697 is therefore not yet available`": {
-			Exclusion: graph.Exclusion{Detail: "missing block: 133239697, latest: 133239690"}, MissingBlock: 133239697, LatestBlock: 133239690},
+			Exclusion: graph.Exclusion{Detail: "missing block: 133239697, latest: 133239690"}, LatestBlock: 133239690},
 		"Failed to decode `block.number` value: `" + subgraph + "only has data starting at block number 50 and data for block number 7 is therefore not available`": {
-			Exclusion: graph.Exclusion{Detail: "missing block: 7"}, MissingBlock: 7, Pruned: true},
+			Exclusion: graph.Exclusion{Detail: "missing block: 7"}, Pruned: true},
 		"Failed to decode `block.hash` value: `no block with that hash found`": {
 			Exclusion: graph.Exclusion{Detail: "missing block"}},
 	} {

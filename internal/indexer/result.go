@@ -104,7 +104,6 @@ func missingBlock(message string) *Failure {
 	f := fail(graph.ReasonMissingBlock, "missing block")
 	f.Message, f.Pruned = message, strings.Contains(message, "only has data starting at block number")
 	if n, err := strconv.ParseUint(digitsAfter(message, "and data for block number "), 10, 63); err == nil {
-		f.MissingBlock = n
 		f.Detail += ": " + strconv.FormatUint(n, 10)
 	}
 	if n, err := strconv.ParseUint(digitsAfter(message, "has only indexed up to block number "), 10, 63); err == nil {
@@ -112,4 +111,9 @@ func missingBlock(message string) *Failure {
 		f.Detail += ", latest: " + strconv.FormatUint(n, 10)
 	}
 	return f
+}
+
+func digitsAfter(message, label string) string {
+	_, rest, _ := strings.Cut(message, label)
+	return rest[:len(rest)-len(strings.TrimLeft(rest, "0123456789"))]
 }

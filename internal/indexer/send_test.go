@@ -60,21 +60,20 @@ func TestRefusals(t *testing.T) {
 		status  int
 		message string
 		reason  graph.Reason
-		price   uint64
 	}{
-		{402, "There was an error while accessing escrow account: No sender found for signer 0x01", graph.ReasonPaymentRefused, 0},
-		{400, check + "Receipt sender `0x01` does not have a sufficient balance", graph.ReasonPaymentRefused, 0},
-		{400, check + "Received a receipt from a denylisted sender: 0x01", graph.ReasonPaymentRefused, 0},
-		{400, check + "Receipt allocation ID `0x01` is not eligible for this indexer", graph.ReasonAllocationRefused, 0},
-		{400, check + "Closing RAV already redeemed for collection 0x01", graph.ReasonAllocationRefused, 0},
-		{400, check + "Query receipt does not have the minimum value. Expected value: 250. Received value: 1.", graph.ReasonPriceRefused, 250},
-		{400, check + "Invalid payer: receipt claims payer 0x01", graph.ReasonBadStatus, 0},
-		{500, "is not eligible for this indexer", graph.ReasonBadStatus, 0},
+		{402, "There was an error while accessing escrow account: No sender found for signer 0x01", graph.ReasonPaymentRefused},
+		{400, check + "Receipt sender `0x01` does not have a sufficient balance", graph.ReasonPaymentRefused},
+		{400, check + "Received a receipt from a denylisted sender: 0x01", graph.ReasonPaymentRefused},
+		{400, check + "Receipt allocation ID `0x01` is not eligible for this indexer", graph.ReasonAllocationRefused},
+		{400, check + "Closing RAV already redeemed for collection 0x01", graph.ReasonAllocationRefused},
+		{400, check + "Query receipt does not have the minimum value. Expected value: 250. Received value: 1.", graph.ReasonPriceRefused},
+		{400, check + "Invalid payer: receipt claims payer 0x01", graph.ReasonBadStatus},
+		{500, "is not eligible for this indexer", graph.ReasonBadStatus},
 	} {
 		base := serve(t, replyWith(c.status, `{"message":"`+c.message+`"}`))
 		_, failure := ask(t, newClient(t, Options{AllowPrivate: true}), newRequest(base), nil)
 		wantFailure(t, failure, c.reason, strconv.Itoa(c.status))
-		if failure.Message != c.message || failure.Price != graph.NewWei(c.price) || failure.QueryFault {
+		if failure.Message != c.message || failure.QueryFault {
 			t.Errorf("got %#v", failure)
 		}
 	}

@@ -3,8 +3,6 @@
 package text
 
 import (
-	"errors"
-	"net/url"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -25,13 +23,4 @@ func Clip(s string, limit int) string {
 		out.WriteRune(r)
 	}
 	return out.String()
-}
-
-// WithoutURL returns the cause of an HTTP client's error, whose own text quotes
-// the URL and so any credential in it.
-func WithoutURL(err error) error {
-	if wrapped, ok := errors.AsType[*url.Error](err); ok {
-		return wrapped.Err
-	}
-	return err
 }

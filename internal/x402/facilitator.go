@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/redact"
 	"graphgateway/internal/text"
 )
 
@@ -98,17 +99,17 @@ func (f *facilitator) call(ctx context.Context, timeout time.Duration, path stri
 	}
 	outgoing, err := http.NewRequestWithContext(ctx, method, f.base.JoinPath(path).String(), bytes.NewReader(body))
 	if err != nil {
-		return 0, callError(path, err)
+		return 0, f.callError(path, err)
 	}
 	outgoing.Header = f.header.Clone()
 	response, err := f.client.Do(outgoing)
 	if err != nil {
-		return 0, callError(path, err)
+		return 0, f.callError(path, err)
 	}
 	defer response.Body.Close()
 	received, err := io.ReadAll(io.LimitReader(response.Body, maxAnswerBytes))
 	if err != nil {
-		return 0, callError(path, err)
+		return 0, f.callError(path, err)
 	}
 	if json.Unmarshal(received, answer) != nil {
 		return 0, fmt.Errorf("/%s: status %d, and the body is not x402's JSON", path, response.StatusCode)
@@ -116,8 +117,8 @@ func (f *facilitator) call(ctx context.Context, timeout time.Duration, path stri
 	return response.StatusCode, nil
 }
 
-func callError(path string, err error) error {
-	return fmt.Errorf("/%s: %w", path, text.WithoutURL(err))
+func (f *facilitator) callError(path string, err error) error {
+	return fmt.Errorf("/%s: %w", path, redact.Error(err, f.base))
 }
 
 // Check asks the facilitator whether it handles the payments that options offer.
