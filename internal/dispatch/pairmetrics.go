@@ -80,7 +80,6 @@ func (r *route) appendPairs(copies []pair) []pair {
 type series struct {
 	out          *bufio.Writer
 	name, labels string // labels are not closed yet
-	line         []byte
 }
 
 var bucketLabels = func() (labels [len(attemptBucketsMs)]string) {
@@ -104,10 +103,7 @@ func (s *series) count(suffix, lastLabel string, value uint32) {
 }
 
 func (s *series) begin(suffix, lastLabel string) []byte {
-	return append(append(append(append(append(s.line[:0], s.name...), suffix...), s.labels...), lastLabel...), "} "...)
+	return append(append(append(append(append(s.out.AvailableBuffer(), s.name...), suffix...), s.labels...), lastLabel...), "} "...)
 }
 
-func (s *series) end(line []byte) {
-	s.line = append(line, '\n')
-	_, _ = s.out.Write(s.line)
-}
+func (s *series) end(line []byte) { _, _ = s.out.Write(append(line, '\n')) }
