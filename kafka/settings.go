@@ -19,7 +19,7 @@ import (
 
 const (
 	defaultClientID       = "graph-gateway"
-	defaultLinger         = 100 * time.Millisecond
+	defaultLinger         = 500 * time.Millisecond
 	defaultSessionTimeout = 15 * time.Second
 	requestTimeout        = 30 * time.Second
 )

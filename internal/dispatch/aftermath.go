@@ -8,13 +8,12 @@ const leastGrace = time.Second
 func (s *search) startAftermath() {
 	if !s.aftermathBegun {
 		s.aftermathBegun = true
-		go s.aftermath()
+		s.d.workers.run(s.aftermath)
 	}
 }
 
 // aftermath sees the remaining attempts to their end, and reports the query.
 func (s *search) aftermath() {
-	growStack()
 	defer s.d.searches.Done()
 	defer s.release()
 	s.d.metrics.countQuery(s.winner != nil, s.took)

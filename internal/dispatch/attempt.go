@@ -62,7 +62,7 @@ func (s *search) start(a *attempt, now time.Time) {
 	// enforces the deadline, except while a stalled client is being written to.
 	ctx, cancel := context.WithDeadline(context.Background(), a.deadline.Add(time.Second))
 	a.cancel = cancel
-	go func() {
+	s.d.workers.run(func() {
 		defer func() {
 			if panicked := recover(); panicked != nil {
 				s.d.logPanic(panicked)
@@ -71,9 +71,8 @@ func (s *search) start(a *attempt, now time.Time) {
 			cancel()
 			s.events <- a
 		}()
-		growStack()
 		s.send(ctx, a)
-	}()
+	})
 }
 
 func (s *search) send(ctx context.Context, a *attempt) {

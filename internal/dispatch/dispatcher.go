@@ -74,6 +74,7 @@ type Dispatcher struct {
 	recordPrefix string
 	records      atomic.Uint64
 
+	workers  workers
 	searches sync.WaitGroup
 	aborted  chan struct{}
 }
@@ -125,6 +126,7 @@ func (d *Dispatcher) Drain(ctx context.Context) {
 	stop := context.AfterFunc(ctx, func() { close(d.aborted) })
 	defer stop()
 	d.searches.Wait()
+	d.workers.stop()
 }
 
 // Serve answers a query. Ending ctx starts no further attempts but lets the live

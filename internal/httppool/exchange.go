@@ -23,7 +23,12 @@ var (
 // Do sends a request and reads the head of its reply. The caller must close the
 // body, which is decompressed if need be. Neither Read nor Close may be called
 // while the other runs: ctx is the way to interrupt them.
-func (p *Pool) Do(ctx context.Context, r *Request) (*http.Response, error) {
+func (p *Pool) Do(ctx context.Context, r *Request) (*Reply, error) {
+	return p.exchange(ctx, r, false)
+}
+
+// exchange has net/http read even a plain head if the caller needs its Response.
+func (p *Pool) exchange(ctx context.Context, r *Request, needsParsed bool) (*Reply, error) {
 	target, to := r.URL.RequestURI(), origin{r.URL.Scheme == "https", r.URL.Host}
 	err := cmp.Or(ctx.Err(), r.check(target))
 	if err != nil {
@@ -45,12 +50,14 @@ func (p *Pool) Do(ctx context.Context, r *Request) (*http.Response, error) {
 		}
 		return nil, e.end(err)
 	}
-	response, err := e.readHead()
-	if err != nil {
+	if !needsParsed && e.reply.readPlainHead(c.in) {
+		e.sized = sizedBody{c.in, e.reply.ContentLength}
+		e.body, e.keepAlive = &e.sized, true
+	} else if err := e.readHead(); err != nil {
 		return nil, e.end(err)
 	}
-	e.adopt(response)
-	return response, nil
+	e.openBody()
+	return &e.reply, nil
 }
 
 // exchange is one request's use of a connection, and its reply's body.
@@ -60,7 +67,9 @@ type exchange struct {
 	disarm  func() bool // false if ctx has closed the connection
 	written atomic.Bool
 
+	reply     Reply
 	body      io.Reader
+	sized     sizedBody // the body after a plain head
 	keepAlive bool
 	ended     error // what every further Read returns
 }
@@ -88,15 +97,18 @@ func (e *exchange) write(r *Request, target string) error {
 	return err
 }
 
-func (e *exchange) readHead() (*http.Response, error) {
+func (e *exchange) readHead() error {
 	for {
-		response, err := http.ReadResponse(e.conn.in, nil)
-		if err != nil && e.conn.readable <= 0 {
-			return nil, errHeadTooLarge
-		}
-		if err != nil || response.StatusCode >= http.StatusOK || response.StatusCode == http.StatusSwitchingProtocols {
-			e.conn.endHead()
-			return response, err
+		response, err := http.ReadResponse(e.conn.in, nil) //nolint:bodyclose // see openBody
+		switch {
+		case err != nil && e.conn.readable <= 0:
+			return errHeadTooLarge
+		case err != nil:
+			return err
+		case response.StatusCode >= http.StatusOK, response.StatusCode == http.StatusSwitchingProtocols:
+			e.reply = Reply{Status: response.StatusCode, ContentLength: response.ContentLength, parsed: response}
+			e.body, e.keepAlive = response.Body, !response.Close && response.StatusCode >= http.StatusOK
+			return nil
 		}
 	}
 }
@@ -108,13 +120,13 @@ func unexpected(err error) error {
 	return err
 }
 
-// adopt stands in for the reply's body, whose own Close would read it to its end.
-func (e *exchange) adopt(response *http.Response) {
-	e.body, e.keepAlive = response.Body, !response.Close && response.StatusCode != http.StatusSwitchingProtocols
-	if response.Body = e; e.body == http.NoBody {
+// openBody stands in for net/http's body, whose own Close would read it to its end.
+func (e *exchange) openBody() {
+	e.conn.endHead()
+	if e.reply.Body = e; e.body == http.NoBody {
 		_ = e.end(io.EOF)
-	} else if strings.EqualFold(response.Header.Get("Content-Encoding"), "gzip") {
-		response.Body, response.ContentLength, response.Uncompressed = &inflated{source: e}, -1, true
+	} else if strings.EqualFold(e.reply.Header("Content-Encoding"), "gzip") {
+		e.reply.Body, e.reply.ContentLength = &inflated{source: e}, -1
 	}
 }
 

@@ -1,6 +1,6 @@
-// Package httppool is an HTTP/1.1 client for the hot path. net/http parses its
-// replies; it only writes requests and keeps connections, which spares
-// http.Transport's two goroutine hand-offs and most of its allocations.
+// Package httppool is an HTTP/1.1 client for the hot path. It spares
+// http.Transport's two goroutine hand-offs and most of its allocations. net/http
+// still parses every reply but the plainest.
 //
 // A request is written at most once, to the address in its URL: there are no
 // retries, redirects or proxies. Ending its context ends it, body and all. A

@@ -97,7 +97,7 @@ func ask(ctx context.Context, pool *httppool.Pool, request *httppool.Request) (s
 	}
 	defer response.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(response.Body, 1<<20))
-	return fmt.Sprintf("%d %s", response.StatusCode, body), err
+	return fmt.Sprintf("%d %s", response.Status, body), err
 }
 
 func (r *rig) want(t *testing.T, want string) {

@@ -83,5 +83,10 @@ func (p *Pool) RoundTrip(r *http.Request) (_ *http.Response, err error) {
 			request.Header = append(request.Header, Field{name, value})
 		}
 	}
-	return p.Do(r.Context(), &request)
+	reply, err := p.exchange(r.Context(), &request, true)
+	if err != nil {
+		return nil, err
+	}
+	reply.parsed.Body, reply.parsed.ContentLength = reply.Body, reply.ContentLength
+	return reply.parsed, nil
 }

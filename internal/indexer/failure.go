@@ -77,11 +77,11 @@ func networkFailure(ctx context.Context, err error) *Failure {
 }
 
 // refusal explains a status other than 200.
-func refusal(request *Request, response *http.Response) *Failure {
+func refusal(request *Request, response *httppool.Reply) *Failure {
 	body, _ := io.ReadAll(io.LimitReader(response.Body, maxRefusalBytes)) // the status is reason enough
-	f := fail(graph.ReasonBadStatus, strconv.Itoa(response.StatusCode))
+	f := fail(graph.ReasonBadStatus, strconv.Itoa(response.Status))
 	f.Message = complaint(body)
-	switch status := response.StatusCode; {
+	switch status := response.Status; {
 	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit:
 		f.QueryFault = true
 	case request.Own:

@@ -41,14 +41,14 @@ func (c *Client) Send(ctx context.Context, request *Request) (*Reply, *Failure) 
 		return nil, networkFailure(ctx, err)
 	}
 	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
+	if response.Status != http.StatusOK {
 		return nil, refusal(request, response)
 	}
 	raw, failure := c.read(ctx, request.URL.Host, response)
 	if failure != nil {
 		return nil, failure
 	}
-	return &Reply{client: c, request: *request, raw: raw, indexed: response.Header.Get("Graph-Indexed")}, nil
+	return &Reply{client: c, request: *request, raw: raw, indexed: response.Header("Graph-Indexed")}, nil
 }
 
 func (r *Request) header(fields []httppool.Field) []httppool.Field {
@@ -87,7 +87,7 @@ func (r *Request) queryURL() *url.URL {
 }
 
 // read fills a buffer that doubles as the body arrives, on the host's account.
-func (c *Client) read(ctx context.Context, host string, response *http.Response) (*buffer, *Failure) {
+func (c *Client) read(ctx context.Context, host string, response *httppool.Reply) (*buffer, *Failure) {
 	if response.ContentLength > int64(c.maxResponseBytes) {
 		return nil, tooLarge(c.maxResponseBytes)
 	}

@@ -10,7 +10,7 @@ import (
 const (
 	maxBuffered = 4 << 20
 	// gathering lets a busy process write many lines with one system call.
-	gathering = 20 * time.Millisecond
+	gathering = 100 * time.Millisecond
 	closeWait = 5 * time.Second
 )
 
@@ -53,7 +53,10 @@ func (b *buffer) drainTo(out io.Writer) {
 	for open := true; open; {
 		select {
 		case <-b.wake:
-			time.Sleep(gathering)
+			select {
+			case <-time.After(gathering):
+			case <-b.closing:
+			}
 		case <-b.closing:
 			open = false
 		}

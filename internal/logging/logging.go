@@ -70,6 +70,9 @@ func (l *Logs) For(part string) *slog.Logger {
 			level = set
 		}
 	}
+	if l.json {
+		return slog.New(newPlainJSON(l.out, l.handler(level), part))
+	}
 	return slog.New(l.handler(level)).With(slog.String("target", part))
 }
 
