@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -102,6 +103,7 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 	tried, succeeded := sync.OnceFunc(func() { close(first.tried) }), sync.OnceFunc(func() { close(first.succeeded) })
 	var savedAt time.Time
 	for failures := 0; ; {
+		s.collectGarbage()
 		started, pause := time.Now(), s.opts.Interval
 		t, err := s.trusted.readAll(ctx)
 		if ctx.Err() != nil {
@@ -126,9 +128,19 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 			savedAt = time.Now()
 			s.save(t)
 		}
-		if !sleep(ctx, pause) {
+		if s.collectGarbage(); !sleep(ctx, pause) {
 			return
 		}
+	}
+}
+
+// collectGarbage is called before and after a read. One of a large topology
+// briefly holds half as much again as the whole gateway, and a collection in the
+// midst of it would take that for growth and let the heap double from there.
+func (s *Service) collectGarbage() {
+	const large = 5000
+	if s.trusted.deployments >= large {
+		runtime.GC()
 	}
 }
 

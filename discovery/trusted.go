@@ -30,7 +30,7 @@ type trustedSet struct {
 	last     graph.Block // of the last whole read
 	lastGood int         // who answered it
 
-	subgraphs, deployments int // counted in that read; only readAll uses them
+	subgraphs, deployments int // counted in that read; only its goroutine uses them
 }
 
 func newTrustedSet(opts *Options) *trustedSet {

@@ -16,6 +16,9 @@ import (
 const (
 	maxBatchBytes   = 768 << 10 // under a broker's default limit
 	maxBatchRecords = 1 << 14
+	// ampleBatchBytes ends the linger time early. A batch is in memory several times
+	// over, so it is larger only when the broker cannot keep up.
+	ampleBatchBytes = 96 << 10
 
 	lossRejected spool.Loss = "rejected" // the broker will never take it
 )
@@ -81,7 +84,7 @@ func (l *lane) run(ctx context.Context, draining <-chan struct{}) {
 			l.outage.failed(ctx, err)
 		case len(batch.Records) > 0:
 			l.deliver(ctx, batch)
-			if waiting, _ := l.queue.Backlog(); waiting > 0 && waiting < maxBatchBytes/2 && l.limit == maxBatchRecords {
+			if waiting, _ := l.queue.Backlog(); waiting > 0 && waiting < ampleBatchBytes && l.limit == maxBatchRecords {
 				l.gather(draining)
 			}
 		case last:
@@ -102,7 +105,7 @@ func (l *lane) gather(draining <-chan struct{}) {
 	for {
 		select {
 		case <-l.queue.Stored():
-			if waiting, _ := l.queue.Backlog(); waiting >= maxBatchBytes/2 {
+			if waiting, _ := l.queue.Backlog(); waiting >= ampleBatchBytes {
 				return
 			}
 		case <-lingered:
