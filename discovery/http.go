@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"graphgateway/internal/rawjson"
 	"graphgateway/internal/redact"
 	"graphgateway/internal/text"
 )
@@ -121,33 +122,47 @@ func (m *meter) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// decodeAnswer reads a GraphQL reply, bare or in an indexer's envelope, into
-// data. With a queryError, data holds what came beside the errors. A value of
-// the wrong type is left zero, so that it spoils only its own row.
-func decodeAnswer[T any](body []byte, data *T) error {
-	type answer struct {
-		Data   *T
-		Errors firstError
+// readAnswer reads a GraphQL reply, bare or in an indexer's envelope, and has
+// readData read its data, also beside a queryError. The envelope's content is
+// decoded into *unquoted, whose memory can so be used again.
+func readAnswer(body []byte, unquoted *[]byte, readData func(*rawjson.Cursor)) error {
+	var failure firstError
+	var read func(body []byte) error
+	wrapped := false
+	read = func(body []byte) (err error) {
+		c := rawjson.NewCursor(body)
+		for key := range c.Members() {
+			switch string(key) {
+			case "graphQLResponse":
+				if wrapped {
+					return errors.New("graphQLResponse is repeated")
+				}
+				wrapped = true
+				if inner := c.LongText(*unquoted); inner != nil {
+					*unquoted, err = inner, read(inner)
+				}
+			case "errors":
+				_ = decodeLeniently(c.Raw(), &failure) // End tells of bad syntax
+			case "data":
+				readData(c)
+			}
+		}
+		if syntax := c.End(); errors.Is(syntax, rawjson.ErrSyntax) {
+			return syntax
+		}
+		return err
 	}
-	inner := answer{Data: data}
-	outer := struct {
-		*answer
-		GraphQLResponse embedded
-	}{&inner, func(body []byte) error { return decodeLeniently(body, &inner) }}
-	if err := decodeLeniently(body, &outer); err != nil {
+	if err := read(body); err != nil {
 		return fmt.Errorf("not a GraphQL reply: %w", err)
 	}
-	return inner.Errors.err()
+	return failure.err()
 }
 
-// embedded is called with the content of a JSON string, which saves a copy.
-type embedded func([]byte) error
-
-func (e *embedded) UnmarshalText(content []byte) error {
-	if *e == nil { // a null under the same key came first
-		return errors.New("graphQLResponse is repeated")
-	}
-	return (*e)(content)
+// decodeAnswer is readAnswer for a small reply. A value of the wrong type is left zero.
+func decodeAnswer[T any](body []byte, data *T) error {
+	return readAnswer(body, new([]byte), func(c *rawjson.Cursor) {
+		_ = decodeLeniently(c.Raw(), data) // readAnswer tells of bad syntax
+	})
 }
 
 func decodeLeniently[T any](body []byte, into *T) error {

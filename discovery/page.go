@@ -2,8 +2,6 @@ package discovery
 
 import (
 	"bytes"
-	"errors"
-	"fmt"
 
 	"graphgateway/internal/rawjson"
 )
@@ -18,7 +16,6 @@ type networkPage struct {
 
 	versions []versionRow // of all the subgraphs
 	unquoted []byte       // the content of an indexer's envelope
-	failure  firstError
 }
 
 type metaRow struct {
@@ -52,40 +49,14 @@ type allocationRow struct {
 // decode reads a GraphQL reply, bare or in an indexer's envelope.
 func (p *networkPage) decode(body []byte) error {
 	*p = networkPage{subgraphs: p.subgraphs[:0], allocations: p.allocations[:0], versions: p.versions[:0], unquoted: p.unquoted}
-	if err := p.readAnswer(body, true); err != nil {
-		return fmt.Errorf("not a GraphQL reply: %w", err)
-	}
-	return p.failure.err()
-}
-
-func (p *networkPage) readAnswer(body []byte, mayWrap bool) (err error) {
-	c := rawjson.NewCursor(body)
-	for key := range c.Members() {
-		switch string(key) {
-		case "graphQLResponse":
-			if mayWrap {
-				if inner := c.LongText(p.unquoted); inner != nil {
-					p.unquoted, mayWrap = inner, false
-					err = p.readAnswer(inner, false)
-				}
-			}
-		case "errors":
-			_ = decodeLeniently(c.Raw(), &p.failure) // End tells of bad syntax
-		case "data":
-			p.readData(c)
-		}
-	}
-	if syntax := c.End(); errors.Is(syntax, rawjson.ErrSyntax) {
-		return syntax
-	}
-	return err
+	return readAnswer(body, &p.unquoted, p.readData)
 }
 
 func (p *networkPage) readData(c *rawjson.Cursor) {
 	for key := range c.Members() {
 		switch string(key) {
 		case "_meta":
-			_ = decodeLeniently(c.Raw(), &p.meta) // as above
+			_ = decodeLeniently(c.Raw(), &p.meta) // readAnswer tells of bad syntax
 		case "subgraphs":
 			for range c.Elements() {
 				p.subgraphs = append(p.subgraphs, p.readSubgraph(c))
