@@ -175,14 +175,13 @@ func (c *Chain) enter(indexer graph.IndexerID, own claim) {
 }
 
 func (c *Chain) publish() {
-	highest, stamped := &c.highest, &c.stamped
-	top := highest.corroborated()
+	top := c.highest.corroborated()
 	c.byClock.observe(top)
 	head := &Head{Number: top.number, seenAt: top.time}
 	// A lone timestamp counts only if there is nobody else to ask.
-	if stamped.entries >= highest.entries {
-		c.byTimestamp.observe(stamped.corroborated())
-		head.timestamp = stamped.corroborated().time
+	if c.stamped.entries >= c.highest.entries {
+		c.byTimestamp.observe(c.stamped.corroborated())
+		head.timestamp = c.stamped.corroborated().time
 	}
 	head.BlockTime, head.paceKnown = c.blockTime()
 	c.head.Store(head)

@@ -70,10 +70,12 @@ func (l *Logs) For(part string) *slog.Logger {
 			level = set
 		}
 	}
-	if l.json {
-		return slog.New(newPlainJSON(l.out, l.handler(level), part))
+	target := slog.String("target", part)
+	handler := l.handler(level).WithAttrs([]slog.Attr{target})
+	if spelled, plain := appendAttr(nil, target); l.json && plain {
+		handler = &plainJSON{handler, l.out, string(spelled)}
 	}
-	return slog.New(l.handler(level)).With(slog.String("target", part))
+	return slog.New(handler)
 }
 
 // formerNames are the parts' names in filters written for the reference gateway.

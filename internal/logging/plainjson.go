@@ -16,14 +16,6 @@ type plainJSON struct {
 	target       string // the attribute that Handler has, as it spells it
 }
 
-func newPlainJSON(out *buffer, general slog.Handler, target string) slog.Handler {
-	general = general.WithAttrs([]slog.Attr{slog.String("target", target)})
-	if spelled, plain := appendAttr(nil, slog.String("target", target)); plain {
-		return &plainJSON{general, out, string(spelled)}
-	}
-	return general
-}
-
 func (h *plainJSON) Handle(ctx context.Context, r slog.Record) error {
 	line := r.Time.AppendFormat(append(make([]byte, 0, 768), `{"time":"`...), time.RFC3339Nano)
 	line, plain := appendText(append(line, `","level":"INFO","msg":`...), r.Message)
