@@ -79,8 +79,7 @@ func TestSoak(t *testing.T) {
 	if early, late := max(heap[0], heap[1], heap[2]), min(heap[8], heap[9]); late > 1.25*early {
 		t.Errorf("the heap grew: %v MB", heap)
 	}
-	const idleWorkers = 256 // that one burst can leave behind
-	if early, late := max(goroutines[0], goroutines[1], goroutines[2]), min(goroutines[8], goroutines[9]); late > 1.25*early+idleWorkers {
+	if early, late := max(goroutines[0], goroutines[1], goroutines[2]), min(goroutines[8], goroutines[9]); late > 1.5*early {
 		t.Errorf("goroutines grew: %v", goroutines)
 	}
 	t.Logf("%d queries: %d failed, %d stale, %d refused", queries, served.failed.Load(), served.stale.Load(), served.refused.Load())
