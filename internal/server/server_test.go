@@ -237,8 +237,10 @@ func TestSmallRoutesAndMetrics(t *testing.T) {
 	}
 	parser := expfmt.NewTextParser(model.LegacyValidation)
 	families, err := parser.TextToMetricFamilies(bytes.NewReader(metrics))
-	if pairs := families["gw_indexer_query_duration"].GetMetric(); err != nil || len(pairs) != 3 {
-		t.Errorf("Prometheus's parser reads %d pairs: %v", len(pairs), err)
+	// How many are asked varies: a lag of one block shows only if its probe ends after the head's.
+	asked, _ := g.Net.Totals()
+	if pairs := families["gw_indexer_query_duration"].GetMetric(); err != nil || asked == 0 || len(pairs) != asked {
+		t.Errorf("Prometheus's parser reads %d pairs of %d: %v", len(pairs), asked, err)
 	} else if buckets := pairs[0].GetHistogram().GetBucket(); len(buckets) != 12 || buckets[10].GetUpperBound() != 10_000 || buckets[10].GetCumulativeCount() != 1 {
 		t.Errorf("buckets %v", buckets)
 	}
