@@ -115,6 +115,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 			}
 		case now := <-minute.C:
 			d.routes.prune(now)
+			d.workers.dismissIdle()
 		}
 	}
 }

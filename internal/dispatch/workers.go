@@ -42,12 +42,20 @@ func (w *workers) rest(next chan func()) bool {
 	return true
 }
 
-// stop ends the idle goroutines, and the others with their jobs.
-func (w *workers) stop() {
+// dismissIdle gives back what a burst left behind. Steady traffic restarts the few it needs.
+func (w *workers) dismissIdle() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, next := range w.idle {
 		close(next)
 	}
-	w.idle, w.stopped = nil, true
+	w.idle = nil
+}
+
+// stop ends the idle goroutines, and the others with their jobs.
+func (w *workers) stop() {
+	w.mu.Lock()
+	w.stopped = true
+	w.mu.Unlock()
+	w.dismissIdle()
 }
