@@ -89,14 +89,7 @@ func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []grap
 // synced goes by block numbers, so that a halted chain changes no version.
 func (d *Dispatcher) synced(deployment *discovery.Deployment, who caller, now time.Time) bool {
 	head := d.Head(deployment)
-	var records pairs
-	if route := d.routes.find(deployment.ID); route != nil {
-		route.mu.Lock()
-		defer route.mu.Unlock()
-		records = route.pairs
-	}
-	for _, indexing := range deployment.Indexings {
-		known := records.of(indexing.Indexer.ID)
+	for indexing, known := range d.routes.records(deployment.ID, deployment.Indexings) {
 		// A claim to be synced counts only while the indexer answers, or is due a probe.
 		if known != nil && known.backingOff(who) && !known.probeDue(who, now) {
 			continue

@@ -78,6 +78,24 @@ func (r *routes) get(deployment graph.DeploymentID, now time.Time) *route {
 	return existing
 }
 
+// records yields each of a deployment's indexings with its record, or nil. It
+// holds the route's mutex meanwhile, and makes no route.
+func (r *routes) records(deployment graph.DeploymentID, indexings []*discovery.Indexing) iter.Seq2[*discovery.Indexing, *pair] {
+	return func(yield func(*discovery.Indexing, *pair) bool) {
+		var known pairs
+		if route := r.find(deployment); route != nil {
+			route.mu.Lock()
+			defer route.mu.Unlock()
+			known = route.pairs
+		}
+		for _, indexing := range indexings {
+			if !yield(indexing, known.of(indexing.Indexer.ID)) {
+				return
+			}
+		}
+	}
+}
+
 func (r *routes) all() iter.Seq2[graph.DeploymentID, *route] {
 	return func(yield func(graph.DeploymentID, *route) bool) {
 		r.byDeployment.Range(func(key, value any) bool {

@@ -166,15 +166,8 @@ func (m *Monitor) inspect(deployment *discovery.Deployment, indexings []*discove
 	if len(indexings) == 0 {
 		return
 	}
-	var records pairs
 	head := m.Head(deployment)
-	if route := m.routes.find(deployment.ID); route != nil {
-		route.mu.Lock()
-		defer route.mu.Unlock()
-		records = route.pairs
-	}
-	for _, indexing := range indexings {
-		known := records.of(indexing.Indexer.ID)
+	for indexing, known := range m.routes.records(deployment.ID, indexings) {
 		look(standing{deployment, indexing, known, head, known.progress(indexing, head, now), now})
 	}
 }
