@@ -48,11 +48,10 @@ func (p *probe) readCosts(ctx context.Context) error {
 	kept, room := map[CostModel]*CostModel{}, maxCostKept
 	total := &meter{left: maxCostReplies}
 	for b := range batches(len(costs), costBatch) {
-		list, positions := p.ids(b)
-		query := rowQuery{"cost", "costModels", "deployments:" + list, "deployment model variables", maxCostRow, total}
+		query := rowQuery{"cost", "costModels", "deployments:" + p.ids.list(b), "deployment model variables", maxCostRow, total}
 		err := p.queryRows(ctx, query, func(raw []byte) {
 			row, ok := readCost(raw)
-			i, asked := positions[string(row.deployment)]
+			i, asked := p.ids.find(row.deployment, b)
 			if !ok || !asked || costs[i] != nil || len(row.model) == 0 || len(row.model) > maxModelBytes {
 				return
 			}

@@ -37,6 +37,7 @@ type probe struct {
 	peer     peer
 	poiKeys  []poiKey // the proofs to ask for
 	answered func()   // called for each reply
+	ids      spelling
 
 	report
 }
@@ -66,6 +67,7 @@ func (p *probe) run(ctx context.Context) error {
 	if err := p.vet(ctx); err != nil || p.refusal != nil {
 		return err
 	}
+	p.ids = spell(p.offer.pairs)
 	var group errgroup.Group
 	group.Go(func() error { return p.readProgress(ctx) })
 	group.Go(func() error { p.readPOIs(ctx); return nil })
@@ -192,15 +194,31 @@ func batches(n, size int) iter.Seq[batch] {
 	}
 }
 
-// ids spells a batch as a GraphQL list, and maps each id to its position.
-func (p *probe) ids(b batch) (list string, positions map[string]int) {
-	names := make([]string, 0, b.end-b.start)
-	positions = make(map[string]int, b.end-b.start)
-	for i := b.start; i < b.end; i++ {
-		name := p.offer.pairs[i].deployment.String()
-		names, positions[name] = append(names, name), i
+// spelling holds an offer's deployment ids as text, since base58 is slow enough
+// to be worth doing once a probe.
+type spelling struct {
+	names     []string
+	positions map[string]int
+}
+
+func spell(pairs []pair) spelling {
+	s := spelling{make([]string, len(pairs)), make(map[string]int, len(pairs))}
+	for i, p := range pairs {
+		s.names[i] = p.deployment.String()
+		s.positions[s.names[i]] = i
 	}
-	return `["` + strings.Join(names, `","`) + `"]`, positions
+	return s
+}
+
+// list spells a batch as a GraphQL list.
+func (s spelling) list(b batch) string {
+	return `["` + strings.Join(s.names[b.start:b.end], `","`) + `"]`
+}
+
+// find returns the position of an id, and whether the batch asked for it.
+func (s spelling) find(name []byte, b batch) (position int, asked bool) {
+	position, known := s.positions[string(name)]
+	return position, known && b.start <= position && position < b.end
 }
 
 // inParallel asks for every batch, and fails only if all of them do.

@@ -1,11 +1,13 @@
 package discovery
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
 	"net/http"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -64,6 +66,19 @@ func TestAJunkRowCostsOnlyThatRow(t *testing.T) {
 			}
 			equal(t, "health", wantPair(t, s, x.id, id, want).Health, map[int]Health{20: Failed, 21: Paused, 22: Paused}[i])
 		}
+	})
+}
+
+// Batches are read side by side, so each may write only its own pairs.
+func TestARowOfAnotherBatchIsIgnored(t *testing.T) {
+	bubble(t, func(t *testing.T, w *world) {
+		ids := deps(2 * statusBatch)
+		slices.SortFunc(ids, func(a, b graph.DeploymentID) int { return bytes.Compare(a[:], b[:]) })
+		x, first, last := w.addIndexer("a", ids...), ids[0], ids[len(ids)-1]
+		x.rows[first], x.rows[last] = statusOf(last, "1", nil), statusOf(first, "1", nil)
+		s := start(t, w.options())
+		wantPair(t, s, x.id, first, noProgress)
+		wantPair(t, s, x.id, last, noProgress)
 	})
 }
 

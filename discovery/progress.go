@@ -105,11 +105,10 @@ func (p *probe) readProgress(ctx context.Context) error {
 }
 
 func (p *probe) readStatuses(ctx context.Context, b batch, selection string) error {
-	list, positions := p.ids(b)
-	query := rowQuery{"status", "indexingStatuses", "subgraphs:" + list, selection, maxSmallReply, &meter{left: maxStatusReply}}
+	query := rowQuery{"status", "indexingStatuses", "subgraphs:" + p.ids.list(b), selection, maxSmallReply, &meter{left: maxStatusReply}}
 	err := p.queryRows(ctx, query, func(raw []byte) {
 		row, ok := readStatus(raw)
-		if i, asked := positions[string(row.subgraph)]; ok && asked && p.progress[i].status != reported {
+		if i, asked := p.ids.find(row.subgraph, b); ok && asked && p.progress[i].status != reported {
 			p.progress[i] = row.progress(time.Now())
 		}
 	})
