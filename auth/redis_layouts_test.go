@@ -16,6 +16,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"graphgateway/internal/porttest"
 	"graphgateway/internal/redistest"
 )
 
@@ -59,7 +60,7 @@ func TestRedisCluster(t *testing.T) {
 	var nodes []*redis.Client
 	var addresses []string
 	for i, slots := range [][2]int{{0, 5000}, {5001, 10_000}, {10_001, 16_383}} {
-		bus := redistest.FreePort(t)
+		bus := porttest.Reserve(t)
 		server := redistest.StartReal(t, "cluster-enabled yes", fmt.Sprint("cluster-port ", bus))
 		nodes, addresses = append(nodes, admin(t, server, "")), append(addresses, server.Addr())
 		host, port, _ := net.SplitHostPort(server.Addr())
@@ -99,7 +100,7 @@ func TestRedisCluster(t *testing.T) {
 func TestRedisOverMutualTLS(t *testing.T) {
 	t.Parallel()
 	certificate, key := selfSigned(t)
-	port := redistest.FreePort(t)
+	port := porttest.Reserve(t)
 	redistest.StartReal(t, fmt.Sprint("tls-port ", port), "tls-cert-file "+certificate, "tls-key-file "+key, "tls-ca-cert-file "+certificate)
 	address := fmt.Sprintf("rediss://127.0.0.1:%d?%s", port, url.Values{"tls_cert_file": {certificate}, "tls_key_file": {key}}.Encode())
 	if _, err := CheckRedis(t.Context(), sharing(address)); err == nil || !strings.Contains(err.Error(), "certificate") {

@@ -1,9 +1,11 @@
 package kafkatest
 
 import (
-	"net"
 	"os/exec"
+	"strconv"
 	"testing"
+
+	"graphgateway/internal/porttest"
 )
 
 // apache is a real broker, run by .ci/kafka.
@@ -14,23 +16,13 @@ type apache struct {
 }
 
 func newApache(t testing.TB, script string) *apache {
-	a := &apache{t: t, script: script, dir: t.TempDir(), ports: freePorts(t, 3)}
+	a := &apache{t: t, script: script, dir: t.TempDir()}
+	for range 3 {
+		a.ports = append(a.ports, strconv.Itoa(porttest.Reserve(t)))
+	}
 	t.Cleanup(func() { a.run("kill") })
 	a.Start()
 	return a
-}
-
-func freePorts(t testing.TB, count int) (ports []string) {
-	for range count {
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer listener.Close()
-		_, port, _ := net.SplitHostPort(listener.Addr().String())
-		ports = append(ports, port)
-	}
-	return ports
 }
 
 func (a *apache) run(command string, args ...string) {

@@ -6,7 +6,6 @@ package redistest
 import (
 	"bufio"
 	"io"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -15,6 +14,8 @@ import (
 	"testing"
 
 	"github.com/alicebob/miniredis/v2"
+
+	"graphgateway/internal/porttest"
 )
 
 // Env is the environment variable that holds the path or name of redis-server.
@@ -34,7 +35,7 @@ func Start(t testing.TB) *Server {
 	if os.Getenv(Env) != "" {
 		return StartReal(t)
 	}
-	return start(t, FreePort(t), nil)
+	return start(t, porttest.Reserve(t), nil)
 }
 
 // StartReal runs a real server with the given lines in its configuration file,
@@ -55,7 +56,7 @@ func startReal(t testing.TB, config []string, flags ...string) *Server {
 	if os.Getenv(Env) == "" {
 		t.Skipf("set %s=redis-server to run this test", Env)
 	}
-	dir, port := t.TempDir(), FreePort(t)
+	dir, port := t.TempDir(), porttest.Reserve(t)
 	lines := append([]string{"bind 127.0.0.1", "port " + strconv.Itoa(port), "dir " + strconv.Quote(dir), `save ""`}, config...)
 	path := filepath.Join(dir, "redis.conf")
 	if err := os.WriteFile(path, []byte(strings.Join(lines, "\n")+"\n"), 0o600); err != nil {
@@ -125,15 +126,4 @@ func (s *Server) startProcess() {
 		}
 	}
 	s.t.Fatalf("redis-server did not start:\n%s", strings.Join(log, "\n"))
-}
-
-// FreePort returns a loopback port that was free a moment ago.
-func FreePort(t testing.TB) int {
-	t.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer listener.Close()
-	return listener.Addr().(*net.TCPAddr).Port
 }
