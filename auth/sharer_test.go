@@ -169,6 +169,9 @@ func TestOvershootBoundIsTight(t *testing.T) {
 		var over USD
 		grants := f.three()
 		for _, g := range grants {
+			// The sharer now pauses on fake time, so no reply can come amid the spending.
+			g.ledger.hurry()
+			synctest.Wait()
 			for spend(g, fee) == nil {
 				over += fee
 			}

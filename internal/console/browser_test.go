@@ -51,7 +51,7 @@ func TestConsoleInChromium(t *testing.T) {
 	if program == "" {
 		t.Skip("set GATEWAY_TEST_CHROMIUM to the browser's command, such as chromium")
 	}
-	network := gatewaytest.Network(t, devnet.Options{Indexers: named("honest", "forger", "hostile"), NoKafka: true})
+	network := gatewaytest.Network(t, devnet.Options{Indexers: named("forger", "honest", "hostile"), NoKafka: true})
 	g := startDev(t, network, withMarkupIndexer(t, network, "hostile"))
 	c := startChromium(t, program)
 	c.call("Emulation.setDeviceMetricsOverride", object{"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": false})

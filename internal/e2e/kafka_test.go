@@ -128,6 +128,8 @@ func (r exportRig) restartDuringAnOutage(t *testing.T) {
 		r.broker.Start()
 		awaitMetric(t, g, "gw_kafka_delivered_total", false)
 	})
+	// A cold broker may need longer for the backlog than a shutdown waits.
+	awaitMetric(t, g, "gw_kafka_backlog_bytes", true)
 	g.stop(t)
 	r.wantEveryWei(t)
 }

@@ -172,8 +172,10 @@ func TestThreeReplicasHoldOneRateLimit(t *testing.T) {
 	// The limit allows one second's queries at once, and then its rate.
 	least, most := rate*(sending.Seconds()+1), rate*(time.Since(start).Seconds()+1)
 	t.Logf("%d served and %d refused; the limit allows %.0f", served.Load(), refused.Load(), least)
-	if got := float64(served.Load()); got < 0.9*least || got > 1.1*most {
-		t.Errorf("%g served, want %.0f to %.0f within 10%%", got, least, most)
+	// A stall of the machine moves the count, so this only tells one limit from two or
+	// three. auth's tests hold it to 5% on fake time.
+	if got := float64(served.Load()); got < 0.7*least || got > 1.4*most {
+		t.Errorf("%g served, want about %.0f to %.0f", got, least, most)
 	}
 	if receipts, _ := k.paid(); receipts != int(served.Load()) {
 		t.Errorf("%d receipts for %d served queries", receipts, served.Load())
