@@ -139,12 +139,15 @@ func (b *bench) alternate(contenders []contender, measure func(contender) (resul
 	return all, nil
 }
 
+// toleratedSteal is the share of CPU time that a hypervisor may take from a sound run.
+const toleratedSteal = 0.02
+
 // undisturbed repeats a run from which a hypervisor took too much CPU time, and
 // returns the one from which it took least. The run's own figures play no part.
 func undisturbed(c contender, measure func(contender) (result, error)) (result, error) {
-	const tolerated, tries = 0.02, 3
+	const tries = 3
 	best := result{stolen: 1}
-	for try := 0; try < tries && best.stolen > tolerated; try++ {
+	for try := 0; try < tries && best.stolen > toleratedSteal; try++ {
 		r, err := measure(c)
 		if err != nil {
 			return result{}, err

@@ -54,6 +54,9 @@ func cell(runs []result, figure func(result) float64) string {
 	if failed := medianOf(runs, func(r result) float64 { return r.failed }); failed > 0 {
 		text += fmt.Sprintf(", %.0f failed", failed)
 	}
+	if stolen := medianOf(runs, func(r result) float64 { return r.stolen }); stolen > toleratedSteal {
+		text += fmt.Sprintf(", %.0f%% stolen", 100*stolen)
+	}
 	return text
 }
 

@@ -20,3 +20,14 @@ func TestGoalsAreJudgedByTheMedianRatio(t *testing.T) {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
 }
+
+func TestADisturbedFigureIsMarked(t *testing.T) {
+	for want, runs := range map[string][]result{
+		"7 (0.00)":             {{cpu: 7}, {cpu: 7, stolen: 0.02}, {cpu: 7, stolen: 0.4}},
+		"7 (0.00), 15% stolen": {{cpu: 7}, {cpu: 7, stolen: 0.15}, {cpu: 7, stolen: 0.4}},
+	} {
+		if got := cell(runs, cpuOf); got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
