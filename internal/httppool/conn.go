@@ -22,6 +22,8 @@ type conn struct {
 	stream net.Conn // the socket, or TLS over it
 	close  func()   // closes the socket, which unlike closing TLS never waits for the server
 
+	retireAt time.Time // it is not kept after this
+
 	in       *bufio.Reader
 	readable int64 // bytes that may still be read
 	broken   bool  // TLS can give its last bytes and its end together

@@ -6,9 +6,11 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"net/url"
 	"strings"
+	"time"
 
 	"golang.org/x/net/idna"
 )
@@ -67,6 +69,7 @@ func (p *Pool) dial(to origin) (*conn, error) {
 	c := &conn{
 		pool: p, origin: to, host: withoutZone(host), stream: socket, close: func() { _ = socket.Close() },
 		readable: maxHeadBytes, replied: make(chan error, 1), reusable: make(chan bool, 1),
+		retireAt: time.Now().Add(minAge + rand.N(ageJitter)),
 	}
 	c.in = bufio.NewReader(c)
 	if to.secure {

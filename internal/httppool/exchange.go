@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strings"
@@ -13,6 +14,12 @@ import (
 
 // smallBody fits any socket's buffer, so writing it never waits for the server.
 const smallBody = 8 << 10
+
+// ErrStale means that a kept connection failed before any byte of a reply came, as
+// when a server closes it just as it is reused. The request may have arrived, so
+// only the caller can decide to send another. The host's other idle connections
+// are gone by then.
+var ErrStale = errors.New("a kept connection was closed")
 
 var (
 	outgoing = sync.Pool{New: func() any { return new([]byte) }}
@@ -34,8 +41,9 @@ func (p *Pool) exchange(ctx context.Context, r *Request, needsParsed bool) (*Rep
 	if err != nil {
 		return nil, &ConnectError{err}
 	}
-	c, idleSince := p.take(to)
-	if c == nil {
+	c := p.take(to)
+	reused := c != nil
+	if !reused {
 		if c, err = p.connect(ctx, to); err != nil {
 			return nil, &ConnectError{err}
 		}
@@ -45,8 +53,9 @@ func (p *Pool) exchange(ctx context.Context, r *Request, needsParsed bool) (*Rep
 		err = unexpected(<-c.replied)
 	}
 	if err != nil {
-		if ctx.Err() == nil {
-			p.distrust(to, idleSince)
+		if reused && ctx.Err() == nil {
+			p.distrust(to)
+			err = fmt.Errorf("%w: %w", ErrStale, err)
 		}
 		return nil, e.end(err)
 	}

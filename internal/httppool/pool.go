@@ -5,8 +5,8 @@
 // A request is written at most once, to the address in its URL: there are no
 // retries, redirects or proxies. Ending its context ends it, body and all. A
 // connection is kept only after a whole exchange, and dropped as soon as its
-// server closes it or sends what nobody asked for. Reply headers are bounded
-// here; bounding a body is the caller's job.
+// server closes it or sends what nobody asked for, or after a few minutes. Reply
+// headers are bounded here; bounding a body is the caller's job.
 package httppool
 
 import (
@@ -24,6 +24,11 @@ const (
 	// proxies close a connection: a request that races such a close is lost.
 	idleTimeout = 45 * time.Second
 	sweepEvery  = 5 * time.Second
+
+	// Only a new connection looks a name up, so a busy one is retired, to follow a
+	// host that has moved. The jitter keeps those made together from going together.
+	minAge    = 2 * time.Minute
+	ageJitter = time.Minute
 
 	maxIdlePerOrigin = 512
 	maxIdle          = 4096
@@ -72,32 +77,31 @@ func (p *Pool) Close() {
 	p.sweep()
 }
 
-// take returns the connection used last, which is likeliest to be alive, and since
-// when it was idle; or nil.
-func (p *Pool) take(to origin) (*conn, time.Time) {
+// take returns the connection used last, which is likeliest to be alive, or nil.
+func (p *Pool) take(to origin) *conn {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	idle := p.idle[to]
 	if len(idle) == 0 {
-		return nil, time.Time{}
+		return nil
 	}
 	c := idle[len(idle)-1]
-	since := c.idleSince
 	p.unlist(c, len(idle)-1)
-	return c, since
+	return c
 }
 
-// keep lists a connection as idle, unless its origin has enough.
+// keep lists a connection as idle, unless it is too old or its origin has enough.
 func (p *Pool) keep(c *conn) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.open.Err() != nil || len(p.idle[c.origin]) >= maxIdlePerOrigin {
+	now := time.Now()
+	if p.open.Err() != nil || now.After(c.retireAt) || len(p.idle[c.origin]) >= maxIdlePerOrigin {
 		return false
 	}
 	if p.idleCount >= maxIdle {
 		p.discard(p.longestIdle())
 	}
-	p.idle[c.origin], c.idleSince = append(p.idle[c.origin], c), time.Now()
+	p.idle[c.origin], c.idleSince = append(p.idle[c.origin], c), now
 	if p.idleCount++; p.sweeper == nil {
 		p.sweeper = time.AfterFunc(sweepEvery, p.sweep)
 	}
@@ -135,12 +139,12 @@ func (p *Pool) discard(c *conn) {
 	go c.release(false)
 }
 
-// distrust closes the connections that were idle when one that proved dead was: a
-// load balancer that fails over drops them all without a word.
-func (p *Pool) distrust(to origin, idleSince time.Time) {
+// distrust closes an origin's idle connections after one proved dead: a load
+// balancer that fails over drops them all without a word.
+func (p *Pool) distrust(to origin) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.expire(to, idleSince)
+	p.expire(to, time.Now())
 }
 
 func (p *Pool) expire(to origin, idleSince time.Time) {

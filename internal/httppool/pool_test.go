@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -257,8 +258,8 @@ func TestConnectionsThatDiedTogetherCostOneRequest(t *testing.T) {
 		}
 		time.Sleep(3 * time.Second)
 		r.wantConnections(t, 10, 10)
-		if _, err := ask(t.Context(), r.Pool, post("http://a/", "q")); err == nil {
-			t.Error("a dead connection answered")
+		if _, err := ask(t.Context(), r.Pool, post("http://a/", "q")); !errors.Is(err, httppool.ErrStale) {
+			t.Errorf("a dead connection gave %v", err)
 		}
 		r.want(t, "200 ok")
 		r.wantConnections(t, 11, 1)
@@ -291,9 +292,101 @@ func TestBrokenRepliesFailAndAreNotRetried(t *testing.T) {
 			if _, unsent := errors.AsType[*httppool.ConnectError](err); err == nil || unsent || !strings.Contains(err.Error(), want) {
 				t.Errorf("%.40q: got %v, want %q", reply, err, want)
 			}
+			if errors.Is(err, httppool.ErrStale) != (reply == "") {
+				t.Errorf("%.40q: got %v; only a reply that never began is stale", reply, err)
+			}
 			r.wantConnections(t, 1, 0)
 		})
 	}
+}
+
+func TestOnlyAKeptConnectionThatFailsIsStale(t *testing.T) {
+	for _, body := range []string{"q", strings.Repeat("q", 100_000)} {
+		synctest.Test(t, func(t *testing.T) {
+			var hangUps atomic.Int32
+			r := newRig(t, answering(func(conn net.Conn, request *http.Request) bool {
+				if time.Sleep(2 * time.Second); request.URL.Path == "/close" {
+					hangUps.Add(1)
+					return false
+				}
+				_, err := io.WriteString(conn, okReply)
+				return err == nil
+			}))
+			wantStale := func(ctx context.Context, path string, want bool) {
+				t.Helper()
+				_, err := ask(ctx, r.Pool, post("http://a/"+path, body))
+				if _, unsent := errors.AsType[*httppool.ConnectError](err); err == nil || unsent || errors.Is(err, httppool.ErrStale) != want {
+					t.Errorf("%d bytes: got %v, want stale: %v", len(body), err, want)
+				}
+			}
+			wantStale(t.Context(), "close", false) // a new connection
+
+			r.want(t, "200 ok")
+			impatient, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			wantStale(impatient, "", false)
+
+			r.want(t, "200 ok")
+			wantStale(t.Context(), "close", true)
+			if r.wantConnections(t, 3, 0); hangUps.Load() != 2 {
+				t.Errorf("2 requests arrived %d times", hangUps.Load())
+			}
+		})
+	}
+}
+
+func TestAStaleConnectionTakesLaterIdleOnesWithIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, answering(func(conn net.Conn, request *http.Request) bool {
+			if request.URL.Path == "/close" {
+				time.Sleep(2 * time.Second)
+				return false
+			}
+			_, err := io.WriteString(conn, okReply)
+			return err == nil
+		}))
+		r.want(t, "200 ok")
+		var stale sync.WaitGroup
+		stale.Go(func() { _, _ = ask(t.Context(), r.Pool, post("http://a/close", "q")) })
+		time.Sleep(time.Second)
+		r.want(t, "200 ok")
+		stale.Wait()
+		r.wantConnections(t, 2, 0)
+	})
+}
+
+func TestAHostThatMovesIsFollowedWithinMinutes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		moved := time.Now().Add(time.Second)
+		r := newRig(t, func(conn net.Conn) {
+			if time.Now().Before(moved) {
+				always("HTTP/1.1 502 Bad Gateway\r\nContent-Length: 0\r\n\r\n")(conn)
+			} else {
+				always(okReply)(conn)
+			}
+		})
+		var clients sync.WaitGroup
+		took := make([]time.Duration, 20)
+		for host := range took {
+			clients.Go(func() {
+				for ; time.Since(moved) < time.Hour; time.Sleep(time.Second) {
+					got, err := ask(t.Context(), r.Pool, post(fmt.Sprint("http://host", host), "q"))
+					if err != nil {
+						t.Error(err)
+					}
+					if got == "200 ok" {
+						break
+					}
+				}
+				took[host] = time.Since(moved)
+			})
+		}
+		clients.Wait()
+		first, last := slices.Min(took), slices.Max(took)
+		if first < 2*time.Minute || last > 3*time.Minute+time.Second || last-first < 10*time.Second {
+			t.Errorf("the new addresses were reached after %v; want 2 to 3 minutes, and not all at once", took)
+		}
+	})
 }
 
 func TestTheContextEndsEveryStage(t *testing.T) {
