@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -26,6 +25,9 @@ const (
 
 // Query is a small query whose answer Inspect can read.
 const Query = `{ _meta { deployment block { number } } tokens(first: 3) { symbol txCount } }`
+
+// QueryOfNewVersion is like Query, with a field that the subgraph's first version lacks.
+const QueryOfNewVersion = `{ _meta { deployment block { number } } tokens(first: 3) { symbol slug } }`
 
 // Provenance says where an answer came from.
 type Provenance struct {
@@ -58,7 +60,11 @@ func Inspect(body []byte) (Provenance, error) {
 // answerKey is all that an answer depends on, so indexers share them.
 type answerKey struct {
 	deployment       *deployment
+	eras             int // of its chain
 	earliest, latest uint64
+	firstError       uint64
+	maxFirst         int
+	noTimestamps     bool
 	request          graph.Hash
 	tampered         bool
 }
@@ -67,9 +73,10 @@ type answerKey struct {
 // deterministic, so a repeated query costs its indexer only the receipt's check.
 type answer struct {
 	store.Result
-	request, hash graph.Hash
-	envelopeHead  []byte
-	indexed       string
+	key          answerKey
+	hash         graph.Hash
+	envelopeHead []byte
+	indexed      string
 
 	mu    sync.Mutex
 	tails map[signer]string
@@ -84,14 +91,20 @@ func (n *Network) answer(key answerKey, request gql.Request) *answer {
 	if a, ok := n.answers.Get(key); ok {
 		return a
 	}
-	result := n.swaps.Query(store.Source{
-		Deployment: key.deployment.text, Chain: n.chain, Earliest: key.earliest, Latest: key.latest,
-		Table: func(entity string, block uint64) store.Rows { return market{n.chain, block}.table(entity) },
+	schema, followed := n.swaps, key.deployment.chain.load()
+	if key.deployment.version > 0 {
+		schema = n.newSwaps
+	}
+	followed.eras = followed.eras[:key.eras]
+	result := schema.Query(store.Source{
+		Deployment: key.deployment.text, Chain: followed, Earliest: key.earliest, Latest: key.latest,
+		FirstError: key.firstError, MaxFirst: key.maxFirst, NoTimestamps: key.noTimestamps,
+		Table: func(entity string, block uint64) store.Rows { return market{followed, block}.table(entity) },
 	}, request)
-	result.Body = extend(result, key.tampered, n.options.AnswerBytes)
+	result.Body = extend(result.Body, key.tampered, n.options.AnswerBytes)
 	a := &answer{
-		Result: result, request: key.request, hash: graph.Keccak256(result.Body),
-		envelopeHead: envelopeHead(result.Body), indexed: indexedHeader(n.chain.Block(key.latest)),
+		Result: result, key: key, hash: graph.Keccak256(result.Body),
+		envelopeHead: envelopeHead(result.Body), indexed: indexedHeader(followed.Block(key.latest), key.noTimestamps),
 		tails: map[signer]string{},
 	}
 	n.answers.Put(key, a, cap(a.Body)+cap(a.envelopeHead)+answerOverhead)
@@ -100,24 +113,26 @@ func (n *Network) answer(key answerKey, request gql.Request) *answer {
 
 func unattestable(err error) *answer {
 	body := gql.ErrorBody(err)
-	return &answer{Result: store.Result{Body: body, Parsed: true}, envelopeHead: envelopeHead(body)}
+	return &answer{Result: store.Result{Body: body}, envelopeHead: envelopeHead(body)}
 }
 
 // extend adds "extensions" to mark a tampered answer, and to pad data to a size
 // with rows that are as full of quotes as real data is.
-func extend(result store.Result, tampered bool, size int) []byte {
+func extend(body []byte, tampered bool, size int) []byte {
 	const (
 		row     = `{"id":"0x5a1d3c9be0f2476188aa04c7d6e3b19f20c84e57","amount":"1843.0271"},`
 		opening = `"padding":[`
 		closing = `"]}}`
 	)
-	body := result.Body
 	extensions := `,"extensions":{`
 	if tampered {
 		extensions = "," + tamperedMark + ","
 	}
+	if string(body) == "{}" {
+		extensions = extensions[1:]
+	}
 	room := size - (len(body) - 1) - len(extensions) - len(opening) - len(`"`) - len(closing)
-	if !result.Executed || room < 0 {
+	if !bytes.HasPrefix(body, []byte(`{"data"`)) || room < 0 {
 		if !tampered {
 			return body
 		}
@@ -133,7 +148,7 @@ func (a *answer) envelopeTail(domain graph.AttestationDomain, by signer, key *gr
 	if tail, ok := a.tails[by]; ok {
 		return tail
 	}
-	attestation, err := domain.Attest(key, by.deployment.id, a.request, a.hash)
+	attestation, err := domain.Attest(key, by.deployment.id, a.key.request, a.hash)
 	if err != nil {
 		return unattested
 	}
@@ -145,22 +160,17 @@ func envelopeHead(body []byte) []byte {
 	return gql.AppendString(append(make([]byte, 0, len(body)+len(body)/5+32), `{"graphQLResponse":`...), body)
 }
 
-func writeEnvelope(w http.ResponseWriter, head []byte, tail string) {
-	w.Header()["Content-Type"] = nil // real indexers send none
-	w.Header().Set("Content-Length", strconv.Itoa(len(head)+len(tail)))
-	_, _ = w.Write(head) // the client may have left
-	_, _ = io.WriteString(w, tail)
-}
-
-func indexedHeader(b graph.Block) string {
-	return fmt.Sprintf(`{"hash":"%s","number":%d,"timestamp":%d}`, b.Hash, b.Number, b.Time.Unix())
+func indexedHeader(b graph.Block, noTimestamp bool) string {
+	timestamp := "null"
+	if !noTimestamp {
+		timestamp = strconv.FormatInt(b.Time.Unix(), 10)
+	}
+	return fmt.Sprintf(`{"hash":"%s","number":%d,"timestamp":%s}`, b.Hash, b.Number, timestamp)
 }
 
 func setIndexed(w http.ResponseWriter, result store.Result, header string) {
-	switch {
-	case result.Executed:
-		w.Header().Set("Graph-Indexed", header)
-	case result.Parsed:
-		w.Header().Set("Graph-Indexed", "null")
+	if !result.Executed {
+		header = "null"
 	}
+	w.Header().Set("Graph-Indexed", header)
 }

@@ -19,7 +19,7 @@ const maxCostBatch = 200
 
 func (i *Indexer) serveCost(w http.ResponseWriter, r *http.Request) {
 	request, _, err := readRequest(r, maxQueryBytes)
-	s := i.outlast(r.Context(), FaultFrozen)
+	s := i.outlast(r.Context(), graph.DeploymentID{}, FaultFrozen).state
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return

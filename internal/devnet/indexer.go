@@ -3,6 +3,7 @@ package devnet
 import (
 	"cmp"
 	"encoding/binary"
+	"maps"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,9 @@ type IndexerSpec struct {
 	// global model, which prices every deployment.
 	CostModel, CostGlobals    string
 	NoIndexedHeader           bool
+	NoTimestamps              bool   // graph-indexed and _meta have null for them
+	Chunked                   bool   // answers have no Content-Length
+	MaxFirst                  int    // its limit on first; 0 is graph-node's 1,000
 	History                   uint64 // blocks kept before the latest; 0 keeps all
 	Version, GraphNodeVersion string // current ones if empty
 	// GracePeriods makes it as lenient as a real indexer: a closed allocation is
@@ -76,6 +80,8 @@ type Indexer struct {
 	queries atomic.Int64
 	state   atomic.Pointer[state]
 
+	reorged, dropped countdown
+
 	holdings holdings // under the registry's lock
 
 	changing sync.Mutex // orders changes of state and port
@@ -85,8 +91,9 @@ type Indexer struct {
 
 // state is what can be switched. It is never edited once it is published.
 type state struct {
-	fault        Fault
-	faultSince   time.Time
+	general      spell
+	faults       map[graph.DeploymentID]spell
+	lags         map[graph.DeploymentID]time.Duration
 	latency, lag time.Duration
 	prices       prices
 	replaced     chan struct{}
@@ -110,7 +117,7 @@ func (n *Network) newIndexer(spec IndexerSpec, url string, logSize int) *Indexer
 		random:   rand.New(rand.NewPCG(n.options.Seed, binary.BigEndian.Uint64(id[:]))),
 	}
 	i.state.Store(&state{
-		fault: FaultNone, latency: spec.Latency, lag: spec.Lag,
+		general: spell{fault: FaultNone}, latency: spec.Latency, lag: spec.Lag,
 		prices: i.compile(spec.CostModel), replaced: make(chan struct{}),
 	})
 	return i
@@ -142,24 +149,27 @@ func (i *Indexer) Token() string { return i.token }
 // subgraphs/id/…, with no payment, envelope or attestation.
 func (i *Indexer) GraphNodeURL() string { return i.url + graphNodePath[1:] }
 
+// GraphNodeStatusURL returns the endpoint of its graph-node's status API.
+func (i *Indexer) GraphNodeStatusURL() string { return i.url + graphNodeStatusPath[1:] }
+
 // Queries counts the queries that reached it, paid or not.
 func (i *Indexer) Queries() int { return int(i.queries.Load()) }
 
-// Fault returns its current fault.
-func (i *Indexer) Fault() Fault { return i.state.Load().fault }
-
-// SetFault replaces its fault, and lets queries that hang go on.
-func (i *Indexer) SetFault(fault Fault) {
-	i.update(func(s *state) {
-		s.fault, s.faultSince = cmp.Or(fault, FaultNone), time.Now()
-		if i.port != nil {
-			i.network.switchPort(i.port, fault != FaultDown)
-		}
-	})
-}
-
 // SetLag puts it behind the chain's head.
 func (i *Indexer) SetLag(lag time.Duration) { i.update(func(s *state) { s.lag = lag }) }
+
+// SetLagOn sets its whole lag on one deployment, in place of SetLag's and a new version's.
+func (i *Indexer) SetLagOn(id graph.DeploymentID, lag time.Duration) {
+	i.update(func(s *state) { s.lags = with(s.lags, id, lag) })
+}
+
+// with returns a copy of a map, with one entry set.
+func with[K comparable, V any](old map[K]V, key K, value V) map[K]V {
+	next := make(map[K]V, len(old)+1)
+	maps.Copy(next, old)
+	next[key] = value
+	return next
+}
 
 // SetLatency sets how long a query takes, before jitter.
 func (i *Indexer) SetLatency(latency time.Duration) { i.update(func(s *state) { s.latency = latency }) }
@@ -197,7 +207,7 @@ func (i *Indexer) MarkRedeemed(id graph.AllocationID) {
 	})
 }
 
-func (i *Indexer) drawLatency(s *state) time.Duration {
+func (i *Indexer) drawLatency(s condition) time.Duration {
 	latency, jitter := float64(s.latency), i.spec.Jitter
 	if jitter != (Jitter{}) {
 		i.drawing.Lock()
@@ -208,27 +218,8 @@ func (i *Indexer) drawLatency(s *state) time.Duration {
 			latency *= jitter.TailFactor
 		}
 	}
-	if s.fault == FaultSlow {
+	if s.has(FaultSlow) {
 		return time.Duration(latency) + SlowDelay
 	}
 	return time.Duration(latency)
-}
-
-// progress returns the blocks that it really has of a deployment.
-func (i *Indexer) progress(d *deployment, s *state) (earliest, latest uint64) {
-	at := time.Now()
-	switch s.fault {
-	case FaultFailed, FaultPaused:
-		at = s.faultSince
-	case FaultStale, FaultStaleAnswers:
-		at = at.Add(-StaleLag)
-	}
-	if d.syncing.Load() {
-		at = at.Add(-syncingLag)
-	}
-	latest = i.network.chain.numberAt(at.Add(-s.lag))
-	if history := i.spec.History; history > 0 && latest-StartBlock > history {
-		return latest - history, latest
-	}
-	return StartBlock, latest
 }

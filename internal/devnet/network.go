@@ -41,7 +41,9 @@ const (
 // Options describe a network. The zero value is the default one, on free ports.
 type Options struct {
 	Indexers    []IndexerSpec // nil: DefaultIndexers
+	ChainName   string        // "": the constant ChainName
 	BlockTime   time.Duration // 0: one second
+	Burst       int           // blocks come this many at once, with one timestamp, at the same mean pace
 	Seed        uint64        // of the latencies
 	InMemory    bool          // no sockets and no Kafka, for synctest; connect through Dial
 	NoKafka     bool
@@ -56,7 +58,7 @@ type Options struct {
 type Network struct {
 	options  Options
 	logger   *slog.Logger
-	chain    chain
+	chain    *chain
 	registry *registry
 	subgraph *subgraph
 	indexers []*Indexer
@@ -69,7 +71,8 @@ type Network struct {
 	attestations graph.AttestationDomain
 	forger       *graph.SigningKey
 
-	swaps, protocol *store.Schema
+	swaps, newSwaps *store.Schema
+	protocol        *store.Schema
 	status, cost    *gql.Schema
 	answers         *memo.Cache[answerKey, *answer]
 
@@ -105,16 +108,18 @@ func newNetwork(options Options) *Network {
 		origin = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 	}
 	contracts := newContracts()
+	indexed := &chain{current: newTimeline(cmp.Or(options.ChainName, ChainName), origin, originBlock, options.BlockTime, max(options.Burst, 1))}
 	n := &Network{
 		options:      options,
 		logger:       cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
-		chain:        newChain(ChainName, origin, options.BlockTime),
-		registry:     newRegistry(newChain("protocol", origin, time.Second)),
+		chain:        indexed,
+		registry:     newRegistry(newTimeline("protocol", origin, originBlock, time.Second, 1), indexed),
 		contracts:    contracts,
 		receipts:     tap.NewDomain(ChainID, contracts.Collector),
 		attestations: graph.NewAttestationDomain(ChainID, contracts.DisputeManager),
 		forger:       mustKey(derive("forger").String()),
 		swaps:        store.MustSchema(swapsSchema),
+		newSwaps:     store.MustSchema(newSwapsSchema),
 		protocol:     store.MustSchema(protocolSchema),
 		status:       gql.MustSchema(statusSchema),
 		cost:         gql.MustSchema(costSchema),
@@ -232,47 +237,4 @@ func (n *Network) Totals() (count int, wei graph.Wei) {
 		count, wei = count+seen, wei.Add(value)
 	}
 	return count, wei
-}
-
-// Head returns the chain's newest block.
-func (n *Network) Head() graph.Block { return n.chain.Block(n.chain.numberAt(time.Now())) }
-
-// Block returns a block of the chain, past or future.
-func (n *Network) Block(number uint64) graph.Block { return n.chain.Block(number) }
-
-// Subgraph returns the id of the token-and-swap subgraph.
-func (n *Network) Subgraph() graph.SubgraphID { return n.subgraph.id }
-
-// Deployment returns the subgraph's newest version that is not syncing.
-func (n *Network) Deployment() graph.DeploymentID {
-	n.registry.mu.RLock()
-	defer n.registry.mu.RUnlock()
-	newest := n.subgraph.versions[0]
-	for _, version := range n.subgraph.versions {
-		if !version.syncing.Load() {
-			newest = version
-		}
-	}
-	return newest.id
-}
-
-// PublishVersion adds a version of the subgraph, on which every indexer
-// allocates. They are a week behind on it until FinishSync.
-func (n *Network) PublishVersion() graph.DeploymentID {
-	return n.registry.publish(n.subgraph, n.indexers).id
-}
-
-// FinishSync brings the indexers up to date on every version.
-func (n *Network) FinishSync() {
-	n.registry.mu.RLock()
-	defer n.registry.mu.RUnlock()
-	for _, version := range n.subgraph.versions {
-		version.syncing.Store(false)
-	}
-}
-
-// AddUnpublished adds a synced deployment that is no subgraph's version, on
-// which every indexer allocates.
-func (n *Network) AddUnpublished() graph.DeploymentID {
-	return n.registry.publish(nil, n.indexers).id
 }

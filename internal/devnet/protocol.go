@@ -71,6 +71,9 @@ func (f fields) Get(name string) any { return f(name) }
 
 func (v *view) subgraph(s *subgraph) store.Entity {
 	versions := s.versions
+	if versions[0].created > v.block {
+		return nil
+	}
 	for len(versions) > 1 && versions[len(versions)-1].created > v.block {
 		versions = versions[:len(versions)-1]
 	}
@@ -154,7 +157,7 @@ func (v *view) manifest(d *deployment) store.Entity {
 		case "id":
 			return d.text
 		case "network":
-			return ChainName
+			return v.indexed.load().name
 		default:
 			return bigInt(StartBlock)
 		}

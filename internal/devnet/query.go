@@ -6,7 +6,6 @@ import (
 	"io"
 	"net/http"
 	"path"
-	"slices"
 	"strconv"
 	"time"
 
@@ -24,40 +23,72 @@ type query struct {
 }
 
 func (i *Indexer) serveQuery(w http.ResponseWriter, r *http.Request) {
-	i.queries.Add(1)
-	q, refused := i.admit(r)
+	c, ok := i.arrive(w, r)
+	if !ok {
+		return
+	}
+	q, refused := i.admit(r, c)
 	if refused != nil {
 		refused.write(w)
 		return
 	}
-	s, ok := i.work(w, r)
-	if !ok {
+	if c, ok = i.work(w, r, q); !ok {
 		return
 	}
-	answer := i.answer(q, s, s.fault.tampers())
-	i.announce(w, answer, s)
-	writeEnvelope(w, answer.envelopeHead, i.attest(q, answer, s))
+	answer := i.answer(q, c)
+	i.announce(w, answer, c)
+	w.Header()["Content-Type"] = nil // real indexers send none
+	i.send(w, answer.envelopeHead, i.attest(q, answer, c))
 }
 
 func (i *Indexer) serveGraphNode(w http.ResponseWriter, r *http.Request) {
-	i.queries.Add(1)
+	if _, ok := i.arrive(w, r); !ok {
+		return
+	}
 	q, refused := readQuery(r)
 	if refused != nil {
 		writeJSON(w, http.StatusBadRequest, map[string]string{"error": "GraphQL server error (client error): " + refused.message})
 		return
 	}
-	s, ok := i.work(w, r)
+	c, ok := i.work(w, r, q)
 	if !ok {
 		return
 	}
-	answer := i.answer(q, s, s.fault.tampers())
-	i.announce(w, answer, s)
+	answer := i.answer(q, c)
+	i.announce(w, answer, c)
 	w.Header().Set("Graph-Attestable", strconv.FormatBool(answer.Attestable))
-	if answer.Parsed {
-		writeBody(w, http.StatusOK, answer.Body)
-	} else {
-		writeBody(w, http.StatusBadRequest, answer.Body)
+	w.Header().Set("Content-Type", "application/json")
+	i.send(w, answer.Body, "")
+}
+
+// arrive counts a query. It returns false if a fault in front of the indexer has answered.
+func (i *Indexer) arrive(w http.ResponseWriter, r *http.Request) (condition, bool) {
+	i.queries.Add(1)
+	id, _ := graph.ParseDeploymentID(path.Base(r.URL.Path)) // a bad one is refused later
+	c := i.state.Load().on(id)
+	switch {
+	case c.has(FaultDown) || i.dropped.take():
+		_, _ = io.Copy(io.Discard, r.Body) // so that the client fails in reading, every time
+		panic(http.ErrAbortHandler)
+	case c.has(FaultRateLimited):
+		w.Header().Set("Retry-After", "60")
+		http.Error(w, "Too Many Requests", http.StatusTooManyRequests)
+	case c.has(FaultBadRequest):
+		http.Error(w, "Bad Request", http.StatusBadRequest)
+	default:
+		return c, true
 	}
+	return c, false
+}
+
+func (i *Indexer) send(w http.ResponseWriter, head []byte, tail string) {
+	if i.spec.Chunked {
+		_ = http.NewResponseController(w).Flush() // else net/http measures a short body
+	} else {
+		w.Header().Set("Content-Length", strconv.Itoa(len(head)+len(tail)))
+	}
+	_, _ = w.Write(head) // the client may have left
+	_, _ = io.WriteString(w, tail)
 }
 
 func readQuery(r *http.Request) (*query, *refusal) {
@@ -73,8 +104,7 @@ func readQuery(r *http.Request) (*query, *refusal) {
 }
 
 // admit makes an indexer's checks in its order, and logs the receipt.
-func (i *Indexer) admit(r *http.Request) (q *query, refused *refusal) {
-	s := i.state.Load()
+func (i *Indexer) admit(r *http.Request, s condition) (q *query, refused *refusal) {
 	var receipt *SeenReceipt
 	if header := r.Header.Get("Tap-Receipt"); header != "" {
 		if signed, err := tap.ParseHeader(header); err == nil {
@@ -103,86 +133,103 @@ func (i *Indexer) admit(r *http.Request) (q *query, refused *refusal) {
 }
 
 // work takes as long as the query does. It returns false if a fault has answered.
-func (i *Indexer) work(w http.ResponseWriter, r *http.Request) (*state, bool) {
-	s := i.outlast(r.Context(), FaultHang, FaultFrozen)
-	if s.fault == Fault5xx {
+func (i *Indexer) work(w http.ResponseWriter, r *http.Request, q *query) (condition, bool) {
+	c := i.outlast(r.Context(), q.deployment, FaultHang, FaultFrozen)
+	if c.has(Fault5xx) {
 		http.Error(w, "Bad Gateway", http.StatusBadGateway)
-		return nil, false
+		return c, false
 	}
-	if latency := i.drawLatency(s); latency > 0 {
-		timer := time.NewTimer(latency)
-		defer timer.Stop()
-		select {
-		case <-timer.C:
-		case <-r.Context().Done():
-			panic(http.ErrAbortHandler)
-		}
-	}
-	if s.fault == FaultJunk {
+	take(r.Context(), i.drawLatency(c))
+	if c.has(FaultJunk) {
 		_, _ = io.WriteString(w, "<html><body><h1>It works!</h1></body></html>")
-		return nil, false
+		return c, false
 	}
-	return s, true
+	return c, true
 }
 
-// outlast waits until the indexer has none of the faults, and returns its state.
+// take lets time pass. If the client leaves first it ends the handler, with no answer.
+func take(ctx context.Context, duration time.Duration) {
+	if duration <= 0 {
+		return
+	}
+	timer := time.NewTimer(duration)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-ctx.Done():
+		panic(http.ErrAbortHandler)
+	}
+}
+
+// outlast waits until the indexer has none of the faults on a deployment, which may be zero.
 // If the client leaves first it ends the handler, with no answer.
-func (i *Indexer) outlast(ctx context.Context, faults ...Fault) *state {
+func (i *Indexer) outlast(ctx context.Context, on graph.DeploymentID, faults ...Fault) condition {
 	for {
-		s := i.state.Load()
-		if !slices.Contains(faults, s.fault) {
-			return s
+		c := i.state.Load().on(on)
+		if !c.has(faults...) {
+			return c
 		}
 		select {
-		case <-s.replaced:
+		case <-c.replaced:
 		case <-ctx.Done():
 			panic(http.ErrAbortHandler)
 		}
 	}
 }
 
+var (
+	errNoDatabase = gql.Unattestablef("Store error: database unavailable")
+	errReorged    = gql.Unattestablef("the chain was reorganized while executing the query")
+)
+
 // answer returns what its graph-node says to a query.
-func (i *Indexer) answer(q *query, s *state, tampered bool) *answer {
+func (i *Indexer) answer(q *query, c condition) *answer {
 	held := i.network.registry.activeAllocation(i, q.deployment)
 	switch {
+	case c.has(FaultStoreError, FaultNoDatabase):
+		return unattestable(errNoDatabase)
 	case held == nil:
 		return unattestable(fmt.Errorf("deployment `%s` does not exist", q.deployment))
-	case s.fault == FaultStoreError:
-		return unattestable(gql.Errorf("Store error: database unavailable"))
+	case i.reorged.take():
+		return unattestable(errReorged)
 	}
-	key := answerKey{deployment: held.deployment, request: q.hash, tampered: tampered}
-	key.earliest, key.latest = i.progress(held.deployment, s)
-	return i.network.answer(key, q.request)
+	p := i.progress(held.deployment, c)
+	return i.network.answer(answerKey{
+		deployment: held.deployment, eras: len(p.chain.eras), earliest: p.earliest, latest: p.latest, firstError: p.firstError,
+		maxFirst: i.spec.MaxFirst, noTimestamps: i.spec.NoTimestamps, request: q.hash, tampered: c.tampers(),
+	}, q.request)
 }
 
 // announce sets the graph-indexed header.
-func (i *Indexer) announce(w http.ResponseWriter, a *answer, s *state) {
+func (i *Indexer) announce(w http.ResponseWriter, a *answer, c condition) {
 	switch {
 	case i.spec.NoIndexedHeader:
-	case s.fault == FaultFalseHead:
-		setIndexed(w, a.Result, indexedHeader(i.network.falseHead()))
+	case c.has(FaultFalseHead) && a.Executed:
+		setIndexed(w, a.Result, indexedHeader(falseHead(a.key.deployment.chain.load()), i.spec.NoTimestamps))
 	default:
 		setIndexed(w, a.Result, a.indexed)
 	}
 }
 
 // falseHead has the true head's time, so that the time does not give it away.
-func (n *Network) falseHead() graph.Block {
-	head := n.Head()
-	return graph.Block{Number: head.Number + FalseHeadLead, Hash: n.chain.hashOf(head.Number + FalseHeadLead), Time: head.Time}
+func falseHead(c timeline) graph.Block {
+	head := c.numberAt(time.Now())
+	return graph.Block{Number: head + FalseHeadLead, Hash: c.hashOf(head + FalseHeadLead), Time: c.timeOf(head)}
 }
 
 // attest returns the end of the envelope.
-func (i *Indexer) attest(q *query, a *answer, s *state) string {
-	if q.attester == nil || !a.Attestable || s.fault == FaultNoAttestation {
+func (i *Indexer) attest(q *query, a *answer, c condition) string {
+	if q.attester == nil || !a.Attestable || c.has(FaultNoAttestation) {
 		return unattested
 	}
 	key := q.attester.signingKey()
-	switch s.fault {
-	case FaultForged:
+	switch {
+	case c.has(FaultForged):
 		key = i.network.forger
-	case FaultAltered:
-		a = i.answer(q, s, false)
+	case c.has(FaultAltered):
+		honest := a.key
+		honest.tampered = false
+		a = i.network.answer(honest, q.request)
 	}
 	return a.envelopeTail(i.network.attestations, signer{key.Address(), q.attester.deployment}, key)
 }

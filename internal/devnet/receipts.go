@@ -109,12 +109,12 @@ func failedCheck(format string, args ...any) *refusal {
 	return &refusal{http.StatusBadRequest, prefix + fmt.Sprintf(format, args...)}
 }
 
-func (i *Indexer) checkSigner(receipt *SeenReceipt, s *state) *refusal {
+func (i *Indexer) checkSigner(receipt *SeenReceipt, s condition) *refusal {
 	signer, err := receipt.Signature.Recover(receipt.Digest)
 	if err != nil {
 		return &refusal{http.StatusBadRequest, "Issues with provided receipt: " + err.Error()}
 	}
-	if signer != i.network.contracts.Signer || s.fault == FaultNoEscrow {
+	if signer != i.network.contracts.Signer || s.has(FaultNoEscrow) {
 		return &refusal{http.StatusPaymentRequired, "There was an error while accessing escrow account: No sender found for signer " + signer.String()}
 	}
 	return nil
@@ -142,33 +142,37 @@ func (i *Indexer) checkAllocation(receipt *tap.Receipt) (*allocation, *refusal) 
 }
 
 // checkTerms makes the remaining checks, in a real indexer's order.
-func (i *Indexer) checkTerms(receipt *tap.Receipt, request gql.Request, s *state) *refusal {
+func (i *Indexer) checkTerms(receipt *tap.Receipt, request gql.Request, s condition) *refusal {
 	contracts, minimum := &i.network.contracts, i.minimumFee(request, s)
+	payer := contracts.Payer
+	if s.has(FaultWrongPayer) {
+		payer = deriveAddress("another payer")
+	}
 	switch {
-	case s.fault == FaultNoBalance:
+	case s.has(FaultNoBalance):
 		return failedCheck("Receipt sender `%s` does not have a sufficient balance", contracts.Payer)
-	case time.Since(time.Unix(0, int64(receipt.TimestampNs))).Abs() >= maxClockSkew:
+	case s.has(FaultClockSkew) || time.Since(time.Unix(0, int64(receipt.TimestampNs))).Abs() >= maxClockSkew:
 		return failedCheck("Receipt timestamp `%d` is outside of current system time +/- timestamp_error_tolerance", receipt.TimestampNs/1e9)
-	case s.fault == FaultDenied:
+	case s.has(FaultDenied):
 		return failedCheck("Received a receipt from a denylisted sender: %s", contracts.Payer)
-	case receipt.Value.Cmp(graph.NewWei(maxReceiptWei)) >= 0:
+	case s.has(FaultValueLimit) || receipt.Value.Cmp(graph.NewWei(maxReceiptWei)) >= 0:
 		return failedCheck("Receipt value `%s` is higher than the limit set by the user", receipt.Value)
 	case receipt.Value.Cmp(minimum) < 0:
 		return failedCheck("Query receipt does not have the minimum value. Expected value: %s. Received value: %s.", minimum, receipt.Value)
 	case receipt.ServiceProvider != i.id:
 		return failedCheck("Invalid service_provider: receipt is not addressed to this indexer")
-	case receipt.Payer != contracts.Payer:
-		return failedCheck("Invalid payer: receipt claims payer %s but signer is authorized for %s", receipt.Payer, contracts.Payer)
-	case receipt.DataService != contracts.SubgraphService:
+	case receipt.Payer != payer:
+		return failedCheck("Invalid payer: receipt claims payer %s but signer is authorized for %s", receipt.Payer, payer)
+	case s.has(FaultWrongDataService) || receipt.DataService != contracts.SubgraphService:
 		return failedCheck("Invalid data_service: %x is not allowed for this indexer", receipt.DataService[:])
-	case s.fault == FaultNoStorage:
+	case s.has(FaultNoStorage):
 		return &refusal{http.StatusInternalServerError, "Issues with provided receipt: Error from adapter."}
 	default:
 		return nil
 	}
 }
 
-func (i *Indexer) minimumFee(request gql.Request, s *state) graph.Wei {
+func (i *Indexer) minimumFee(request gql.Request, s condition) graph.Wei {
 	fee := s.prices.model.MinimumFee(agora.NewQuery(request.Query, request.Variables))
 	if i.spec.GracePeriods && time.Since(s.prices.since) < priceGrace {
 		return fee.Min(graph.NewWei(1))

@@ -19,6 +19,8 @@ type registry struct {
 	byID  map[graph.DeploymentID]*deployment
 	keys  keySeries
 
+	indexed *chain // the one that every manifest names
+
 	// In order of their ids in the network subgraph.
 	subgraphs   []*subgraph
 	deployments []*deployment
@@ -39,7 +41,8 @@ type deployment struct {
 	version     int
 	created     uint64
 	allocations []*allocation
-	syncing     atomic.Bool
+	chain       *chain       // the one that it really indexes
+	syncLag     atomic.Int64 // how far its indexers are behind while it syncs
 }
 
 type allocation struct {
@@ -58,8 +61,8 @@ type holdings struct {
 	active map[*deployment]*allocation
 }
 
-func newRegistry(c chain) *registry {
-	return &registry{chain: protocolChain{chain: c}, byID: map[graph.DeploymentID]*deployment{}}
+func newRegistry(own timeline, indexed *chain) *registry {
+	return &registry{chain: protocolChain{timeline: own}, indexed: indexed, byID: map[graph.DeploymentID]*deployment{}}
 }
 
 // The add methods leave the tables unsorted: call them inside change.
@@ -73,7 +76,7 @@ func (r *registry) addSubgraph() *subgraph {
 
 func (r *registry) addDeployment(of *subgraph, block uint64) *deployment {
 	id := graph.DeploymentID(derive("deployment %d", len(r.deployments)))
-	d := &deployment{id: id, text: id.String(), subgraph: of, created: block}
+	d := &deployment{id: id, text: id.String(), subgraph: of, created: block, chain: r.indexed}
 	if of != nil {
 		d.version = len(of.versions)
 		of.versions = append(of.versions, d)
@@ -120,11 +123,11 @@ func (r *registry) addMain(indexers []*Indexer) (main *subgraph) {
 	return main
 }
 
-func (r *registry) publish(of *subgraph, indexers []*Indexer) (d *deployment) {
+// publish allocates on the deployment that add makes in a new protocol block.
+func (r *registry) publish(indexers []*Indexer, add func(block uint64) *deployment) (d *deployment) {
 	r.change(func() {
 		block := r.chain.mine()
-		d = r.addDeployment(of, block)
-		d.syncing.Store(of != nil)
+		d = add(block)
 		for _, indexer := range indexers {
 			r.addAllocation(indexer, d, block)
 		}

@@ -16,6 +16,8 @@ const (
 	healthPath    = "/subgraph/health/"
 	graphNodePath = "/graph-node/"
 
+	graphNodeStatusPath = graphNodePath + "graphql"
+
 	maxQueryBytes = 2 << 20
 )
 
@@ -33,6 +35,8 @@ func (i *Indexer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		post = i.serveGraphNode
 	case path == "/status":
 		post = i.serveStatus
+	case path == graphNodeStatusPath:
+		post = i.serveGraphNodeStatus
 	case path == "/cost":
 		post = i.serveCost
 	}
@@ -49,7 +53,7 @@ func (i *Indexer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (i *Indexer) serveGet(w http.ResponseWriter, r *http.Request) {
-	s := i.outlast(r.Context(), FaultFrozen)
+	s := i.outlast(r.Context(), graph.DeploymentID{}, FaultFrozen)
 	if !i.gets.Allow() {
 		http.Error(w, "Too Many Requests! Wait for 0s", http.StatusTooManyRequests)
 		return
@@ -70,8 +74,12 @@ func (i *Indexer) serveGet(w http.ResponseWriter, r *http.Request) {
 		switch {
 		case err != nil || i.network.registry.activeAllocation(i, id) == nil:
 			w.WriteHeader(http.StatusNotFound)
-		case s.fault == FaultFailed:
-			writeJSON(w, http.StatusOK, object{"health": "failed", "fatalError": object{"message": fatalError}})
+		case s.on(id).has(FaultFailed):
+			writeJSON(w, http.StatusOK, object{"health": "failed", "fatalError": object{"message": mappingError}})
+		case s.on(id).has(FaultPassingError):
+			writeJSON(w, http.StatusOK, object{"health": "failed", "fatalError": object{"message": passingError}})
+		case s.on(id).has(FaultNonFatal):
+			writeJSON(w, http.StatusOK, object{"health": "unhealthy", "nonFatalErrors": []object{{"message": mappingError}}})
 		default:
 			writeJSON(w, http.StatusOK, object{"health": "healthy"})
 		}

@@ -48,7 +48,8 @@ const (
 	maxRootFragments  = 10
 	maxProofs         = 10
 
-	fatalError = "Mapping aborted at src/swap.ts, line 12: unexpected null"
+	mappingError = "Mapping aborted at src/swap.ts, line 12: unexpected null"
+	passingError = "failed to process trigger: Ethereum node took too long to perform call"
 	// allowedStatusFields reach graph-node. Those not in statusSchema fail there.
 	allowedStatusFields = "indexingStatuses chains latestBlock earliestBlock publicProofsOfIndexing entityChangesInBlock " +
 		"blockData blockHashFromNumber cachedEthereumCalls subgraphFeatures apiVersions version"
@@ -70,7 +71,10 @@ func (i *Indexer) serveStatus(w http.ResponseWriter, r *http.Request) {
 		limit = maxOldStatusBytes
 	}
 	request, _, err := readRequest(r, limit)
-	s := i.outlast(r.Context(), FaultFrozen)
+	s, ok := i.workOnStatus(w, r)
+	if !ok {
+		return
+	}
 	var roots rootFields
 	if err == nil {
 		err = roots.read(i.network.status, request.Query)
@@ -85,12 +89,32 @@ func (i *Indexer) serveStatus(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func execute(w http.ResponseWriter, schema *gql.Schema, request gql.Request, root gql.Object) {
-	body, err := schema.Execute(request, root)
-	if err != nil {
-		body = gql.ErrorBody(err)
+func (i *Indexer) serveGraphNodeStatus(w http.ResponseWriter, r *http.Request) {
+	request, _, err := readRequest(r, maxQueryBytes)
+	switch s, ok := i.workOnStatus(w, r); {
+	case !ok:
+	case err != nil:
+		http.Error(w, "GraphQL server error (client error): "+err.Error(), http.StatusBadRequest)
+	default:
+		execute(w, i.network.status, request, statusRoot{i, s})
 	}
-	writeBody(w, http.StatusOK, body)
+}
+
+// workOnStatus returns false if a fault has answered.
+func (i *Indexer) workOnStatus(w http.ResponseWriter, r *http.Request) (*state, bool) {
+	s := i.outlast(r.Context(), graph.DeploymentID{}, FaultFrozen).state
+	switch {
+	case s.anywhere(FaultNoStatus):
+		http.Error(w, "Bad Gateway", http.StatusBadGateway)
+		return nil, false
+	case s.anywhere(FaultSlowStatus):
+		take(r.Context(), SlowStatusDelay)
+	}
+	return s, true
+}
+
+func execute(w http.ResponseWriter, schema *gql.Schema, request gql.Request, root gql.Object) {
+	writeBody(w, http.StatusOK, schema.Execute(request, root))
 }
 
 // rootFields finds the root fields that indexer-service does not pass on.
@@ -147,6 +171,9 @@ type statusRoot struct {
 }
 
 func (r statusRoot) Resolve(field string, args gql.Args) (any, error) {
+	if field != "version" && r.now.anywhere(FaultNoDatabase) {
+		return nil, errNoDatabase
+	}
 	switch field {
 	case "indexingStatuses":
 		ids, _ := args["subgraphs"].([]any)
@@ -186,46 +213,50 @@ func (r statusRoot) find(given any) *deployment {
 }
 
 func (r statusRoot) status(d *deployment) gql.Object {
-	head := r.network.chain.numberAt(time.Now())
-	earliest, latest := r.progress(d, r.now)
-	switch r.now.fault {
-	case FaultStaleAnswers:
+	c, known := r.now.on(d.id), d.chain.load()
+	p, number := r.progress(d, c), known.numberAt(time.Now())
+	head, latest := statusBlock(known, number), statusBlock(p.chain, p.latest)
+	switch {
+	case c.has(FaultFalseHead):
+		head = statusBlock(known, number+FalseHeadLead)
 		latest = head
-	case FaultFalseHead:
-		head += FalseHeadLead
+	case c.has(FaultStaleAnswers):
 		latest = head
-	}
-	chain := gql.Map{
-		"network": ChainName, "chainHeadBlock": r.block(head), "latestBlock": r.block(latest),
-		"earliestBlock": gql.Map{"number": bigInt(earliest), "hash": "0x0"},
+	case c.has(FaultStuckChain):
+		head = latest
 	}
 	status := gql.Map{
-		"subgraph": d.text, "synced": !d.syncing.Load(), "health": "healthy", "nonFatalErrors": []gql.Object{},
-		"chains": []gql.Object{chain}, "node": "default", "paused": r.now.fault == FaultPaused,
+		"subgraph": d.text, "synced": p.synced, "health": "healthy", "nonFatalErrors": []gql.Object{},
+		"node": "default", "paused": c.has(FaultPaused),
+		"chains": []gql.Object{gql.Map{
+			"network": known.name, "chainHeadBlock": head, "latestBlock": latest,
+			"earliestBlock": gql.Map{"number": bigInt(p.earliest), "hash": "0x0"},
+		}},
 	}
-	if r.now.fault == FaultFailed {
-		status["health"], chain["lastHealthyBlock"] = "failed", r.block(latest)
-		status["fatalError"] = gql.Map{"message": fatalError, "handler": "handleSwap", "deterministic": true, "block": r.block(latest + 1)}
+	failure := gql.Map{"message": mappingError, "deterministic": true, "block": statusBlock(p.chain, p.firstError)}
+	switch {
+	case c.has(FaultFailed):
+		status["health"], status["fatalError"] = "failed", failure
+	case c.has(FaultPassingError):
+		status["health"], status["fatalError"] = "failed", gql.Map{"message": passingError, "deterministic": false}
+	case c.has(FaultNonFatal):
+		status["health"], status["nonFatalErrors"] = "unhealthy", []gql.Object{failure}
 	}
 	return status
 }
 
-func (r statusRoot) block(number uint64) gql.Object {
+func statusBlock(c timeline, number uint64) gql.Object {
 	return gql.Func(func(field string, _ gql.Args) (any, error) {
 		if field == "number" {
 			return bigInt(number), nil
 		}
-		return strings.TrimPrefix(r.network.chain.hashOf(number).String(), "0x"), nil
+		return strings.TrimPrefix(c.hashOf(number).String(), "0x"), nil
 	})
 }
 
 func (r statusRoot) proofs(requests []any) ([]gql.Object, error) {
 	if len(requests) > maxProofs {
 		return nil, gql.Errorf("query is too expensive")
-	}
-	prove := POI
-	if r.now.fault == FaultWrongPOI {
-		prove = WrongPOI
 	}
 	proofs := make([]gql.Object, len(requests))
 	for index, given := range requests {
@@ -235,9 +266,14 @@ func (r statusRoot) proofs(requests []any) ([]gql.Object, error) {
 		if err != nil {
 			return nil, gql.Errorf("Failed to decode `blockNumber` value: `%.100s`", spelled)
 		}
-		proof := gql.Map{"deployment": request["deployment"], "block": r.block(number)}
+		proof := gql.Map{"deployment": request["deployment"], "block": gql.Map{"number": bigInt(number)}}
 		if d := r.find(request["deployment"]); d != nil {
-			if _, latest := r.progress(d, r.now); number >= StartBlock && number <= latest {
+			c, prove := r.now.on(d.id), POI
+			if c.has(FaultWrongPOI) {
+				prove = WrongPOI
+			}
+			if p := r.progress(d, c); number >= StartBlock && number <= p.latest {
+				proof["block"] = statusBlock(p.chain, number)
 				proof["proofOfIndexing"] = prove(d.id, number)
 			}
 		}

@@ -3,6 +3,7 @@ package devnet
 import (
 	"encoding/binary"
 	"fmt"
+	"strings"
 
 	"graphgateway/internal/devnet/store"
 )
@@ -14,6 +15,9 @@ type Swap {
   tokenIn: Token! tokenOut: Token! amountIn: BigDecimal! amountOut: BigDecimal! amountUSD: BigDecimal!
 }
 `
+
+// newSwapsSchema is that of every version but the first.
+var newSwapsSchema = strings.Replace(swapsSchema, "symbol: String!", "symbol: String! slug: String!", 1)
 
 // swapsKept makes any filter or order cheap: the subgraph deletes older swaps.
 const swapsKept = 1000
@@ -33,7 +37,7 @@ var tokens = [...]token{
 // market is the token-and-swap subgraph at one block. Each block has one swap,
 // from one token to the next, and all data follows from block numbers.
 type market struct {
-	chain chain
+	chain timeline
 	block uint64
 }
 
@@ -68,6 +72,8 @@ func (m market) token(index int) store.Entity {
 			return tokenID(index)
 		case "symbol":
 			return tokens[index].symbol
+		case "slug":
+			return strings.ToLower(tokens[index].symbol)
 		case "name":
 			return tokens[index].name
 		case "decimals":
@@ -104,16 +110,16 @@ func (m market) swap(block uint64) store.Entity {
 		case "tokenOut":
 			return m.token(out)
 		case "amountIn":
-			return store.Decimal(swapUSD(block) / tokens[in].priceUSD)
+			return store.Decimal(m.swapUSD(block) / tokens[in].priceUSD)
 		case "amountOut":
-			return store.Decimal(swapUSD(block) / tokens[out].priceUSD)
+			return store.Decimal(m.swapUSD(block) / tokens[out].priceUSD)
 		default:
-			return store.Decimal(swapUSD(block))
+			return store.Decimal(m.swapUSD(block))
 		}
 	})
 }
 
-func swapUSD(block uint64) float64 {
-	hash := derive("swap %d", block)
+func (m market) swapUSD(block uint64) float64 {
+	hash := derive("swap %d", onFork(block, m.chain.eraOf(block).fork))
 	return float64(100+binary.BigEndian.Uint32(hash[:])%1_000_000) / 100
 }

@@ -49,6 +49,7 @@ func TestErrorsAreGraphNodes(t *testing.T) {
 			want(t, message+": graph-indexed", r.header.Get("graph-indexed"), indexed)
 		}
 		subgraph := "value: `subgraph " + h.Deployment().String()
+		head := indexedHeader(h.Head(), false)
 		tooNew := subgraph + " has only indexed up to block number 1000000 and data for block number 1000001 is therefore not yet available`"
 		for query, message := range map[string]string{
 			`{swaps(block: {number: 1000001}) {id}}`:                                "Failed to decode `block.number` " + tooNew,
@@ -58,19 +59,19 @@ func TestErrorsAreGraphNodes(t *testing.T) {
 			`{swaps(block: {number: 999899}) {id}}`:                                 subgraph + " only has data starting at block number 999900 and data for block number 999899 is therefore not available`",
 			`query A {swaps {id}} query B {swaps {id}}`:                             "Operation name required",
 			`{swaps {price}}`:                         "Type `Swap` has no field `price`",
-			`{swaps}`:                                 "Selection set for type `Swap` is empty",
 			`{swaps(where: {size: 1}) {id}}`:          "Invalid value provided for argument `where`",
-			`{swaps(where: {timestamp: "x"}) {id}}`:   "Failed to decode `BigInt`",
 			`query($n: Int!) {swaps(first: $n) {id}}`: "No value provided for required variable `n`",
 			`{...F} fragment F on Query {...F}`:       "fragment cycle",
 			`mutation {swaps {id}}`:                   "Not supported",
 		} {
 			check(query, message, true, "null")
 		}
-		check(`{swaps(first: 1001) {id}}`, "argument must be between 0 and", false, "null")
+		check(`{swaps(first: 1001) {id}}`, "argument must be between 0 and", false, head)
+		check(`{swaps(where: {timestamp: "x"}) {id}}`, "Failed to decode `BigInt`", true, head)
+		check(`{swaps(first: 1)}`, "{}", true, head)
 		check(`{swaps {...F}} fragment F on Swap {tokenIn {swaps {...F}}}`, "query has a depth that exceeds the limit", false, "null")
 		check("{"+strings.Repeat("__typename ", 20_001)+"}", "query is too expensive", false, "null")
-		check(`{swaps`, `{"QueryError":`, false, "")
+		check(`{swaps`, `{"errors":`, true, "null")
 	})
 }
 
@@ -122,7 +123,7 @@ func FuzzQuery(f *testing.F) {
 	f.Add(`{__schema {types {name fields {args {defaultValue type {ofType {kind}}}}} directives {locations}}}`, `{}`)
 	h := start(f, Options{InMemory: true})
 	f.Fuzz(func(t *testing.T, query, variables string) {
-		key := answerKey{deployment: h.subgraph.versions[0], earliest: StartBlock, latest: StartBlock + 9}
+		key := answerKey{deployment: h.subgraph.versions[0], eras: 1, earliest: StartBlock, latest: StartBlock + 9}
 		key.request = graph.Keccak256(fmt.Appendf(nil, "%q%q", query, variables))
 		a := h.answer(key, gql.Request{Query: query, Variables: []byte(variables)})
 		if !json.Valid(a.Body) || !json.Valid(append(slices.Clip(a.envelopeHead), unattested...)) {

@@ -70,8 +70,8 @@ func (t *TrustedIndexer) serveQuery(w http.ResponseWriter, r *http.Request) {
 	default:
 		t.queries.Add(1)
 		result, latest := t.execute(request)
-		setIndexed(w, result, indexedHeader(latest))
-		writeEnvelope(w, envelopeHead(result.Body), unattested)
+		setIndexed(w, result, indexedHeader(latest, false))
+		writeBody(w, http.StatusOK, append(envelopeHead(result.Body), unattested...))
 	}
 }
 

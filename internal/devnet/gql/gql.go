@@ -1,6 +1,7 @@
 // Package gql executes GraphQL queries for the local network, in the manner of
-// graph-node: there is no validation pass, operationName is ignored, and one
-// error replaces the whole answer. Depth, field count and answer size are bounded.
+// graph-node: there is no validation pass, operationName is ignored, and an
+// error replaces all data of the root fields that were run together.
+// Depth, field count and answer size are bounded.
 package gql
 
 import (
@@ -50,7 +51,6 @@ func (f Func) Resolve(field string, args Args) (any, error) { return f(field, ar
 type Error struct {
 	Message      string
 	Unattestable bool // another node might not have failed
-	Syntax       bool
 }
 
 func (e *Error) Error() string { return e.Message }
@@ -65,10 +65,14 @@ func Unattestablef(format string, args ...any) error {
 	return &Error{Message: fmt.Sprintf(format, args...), Unattestable: true}
 }
 
-// ErrorBody returns the answer that reports err.
-func ErrorBody(err error) []byte {
-	return append(AppendString([]byte(`{"errors":[{"message":`), err.Error()), "}]}"...)
+// Attestable reports whether every node would fail with err.
+func Attestable(err error) bool {
+	failure, ok := errors.AsType[*Error](err)
+	return ok && !failure.Unattestable
 }
+
+// ErrorBody returns the answer that reports err.
+func ErrorBody(err error) []byte { return new(Answer).Fail(err).Body() }
 
 // Request is the body of a GraphQL POST.
 type Request struct {
@@ -114,14 +118,14 @@ func (s *Schema) Parse(query string) (*ast.QueryDocument, error) {
 	}
 	document, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: query}, maxTokens)
 	if err != nil {
-		return nil, &Error{Message: err.Error(), Unattestable: true, Syntax: true}
+		return nil, &Error{Message: err.Error()}
 	}
 	s.parsed.Put(query, document, len(query)+1)
 	return document, nil
 }
 
-// Execute returns {"data":…} for a query on root.
-func (s *Schema) Execute(request Request, root Object) ([]byte, error) {
+// Plan returns a query's root fields.
+func (s *Schema) Plan(request Request) ([]*Field, error) {
 	document, err := s.Parse(request.Query)
 	if err != nil {
 		return nil, err
@@ -134,13 +138,27 @@ func (s *Schema) Execute(request Request, root Object) ([]byte, error) {
 			return nil, Unattestablef("Invalid query variables provided")
 		}
 	}
-	fields, err := plan(s.types, document, variables)
-	if err != nil {
-		return nil, err
-	}
-	out := writer{buf: append(make([]byte, 0, 1024), `{"data":`...)}
+	return plan(s.types, document, variables)
+}
+
+// Run returns the members of "data" for some root fields, without the braces.
+func (s *Schema) Run(root Object, fields []*Field) ([]byte, error) {
+	out := writer{buf: make([]byte, 0, 1024)}
 	if err := out.object(introspectable(s.types, root), fields); err != nil {
 		return nil, err
 	}
-	return append(out.buf, '}'), nil
+	return out.buf[1 : len(out.buf)-1], nil
+}
+
+// Execute returns the answer to a query on root.
+func (s *Schema) Execute(request Request, root Object) []byte {
+	fields, err := s.Plan(request)
+	if err != nil {
+		return ErrorBody(err)
+	}
+	data, err := s.Run(root, fields)
+	if err != nil {
+		return ErrorBody(err)
+	}
+	return new(Answer).Add(data).Body()
 }

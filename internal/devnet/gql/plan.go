@@ -2,14 +2,14 @@ package gql
 
 import "github.com/vektah/gqlparser/v2/ast"
 
-// field is one key of the answer, with fragments, directives and variables
+// Field is one key of the answer, with fragments, directives and variables
 // already applied, so that the work is done once and not once a row.
-type field struct {
-	key, name string
+type Field struct {
+	Key, Name string
 	parent    string // the name of the type that has it
 	required  bool
-	args      Args
-	children  []*field
+	Args      Args
+	children  []*Field
 }
 
 type planner struct {
@@ -20,7 +20,7 @@ type planner struct {
 	visited   int
 }
 
-func plan(schema *ast.Schema, document *ast.QueryDocument, variables map[string]any) ([]*field, error) {
+func plan(schema *ast.Schema, document *ast.QueryDocument, variables map[string]any) ([]*Field, error) {
 	if len(document.Operations) != 1 {
 		return nil, Errorf("Operation name required")
 	}
@@ -56,7 +56,7 @@ func (g *groups) add(selected *ast.Field) {
 	same.selections = append(same.selections, selected.SelectionSet...)
 }
 
-func (p *planner) fields(parent *ast.Definition, selections ast.SelectionSet, depth int) ([]*field, error) {
+func (p *planner) fields(parent *ast.Definition, selections ast.SelectionSet, depth int) ([]*Field, error) {
 	if depth > maxDepth {
 		return nil, Unattestablef("query has a depth that exceeds the limit of `%d`", maxDepth)
 	}
@@ -67,28 +67,31 @@ func (p *planner) fields(parent *ast.Definition, selections ast.SelectionSet, de
 	if err := p.collect(parent, selections, &found); err != nil {
 		return nil, err
 	}
-	fields := make([]*field, len(found.ordered))
-	for i, same := range found.ordered {
-		var err error
-		if fields[i], err = p.field(parent, same, depth); err != nil {
+	fields := make([]*Field, 0, len(found.ordered))
+	for _, same := range found.ordered {
+		f, err := p.field(parent, same, depth)
+		if err != nil {
 			return nil, err
+		}
+		if f != nil {
+			fields = append(fields, f)
 		}
 	}
 	return fields, nil
 }
 
-func (p *planner) field(parent *ast.Definition, same *group, depth int) (*field, error) {
-	f := &field{key: same.first.Alias, name: same.first.Name, parent: parent.Name}
-	if f.name == "__typename" {
+func (p *planner) field(parent *ast.Definition, same *group, depth int) (*Field, error) {
+	f := &Field{Key: same.first.Alias, Name: same.first.Name, parent: parent.Name}
+	if f.Name == "__typename" {
 		return f, nil
 	}
-	definition := parent.Fields.ForName(f.name)
+	definition := parent.Fields.ForName(f.Name)
 	if definition == nil {
-		return nil, Errorf("Type `%s` has no field `%s`", parent.Name, f.name)
+		return nil, Errorf("Type `%s` has no field `%s`", parent.Name, f.Name)
 	}
 	f.required = definition.Type.NonNull
 	var err error
-	if f.args, err = p.arguments(definition.Arguments, same.first.Arguments); err != nil {
+	if f.Args, err = p.arguments(definition.Arguments, same.first.Arguments); err != nil {
 		return nil, err
 	}
 	result := p.schema.Types[definition.Type.Name()]
@@ -96,7 +99,7 @@ func (p *planner) field(parent *ast.Definition, same *group, depth int) (*field,
 		return f, nil
 	}
 	if len(same.selections) == 0 {
-		return nil, Errorf("Selection set for type `%s` is empty", result.Name)
+		return nil, nil // graph-node leaves such a field out
 	}
 	f.children, err = p.fields(result, same.selections, depth+1)
 	return f, err

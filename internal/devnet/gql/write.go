@@ -9,19 +9,19 @@ import (
 // writer resolves fields and appends them as JSON in one pass.
 type writer struct{ buf []byte }
 
-func (w *writer) object(object Object, fields []*field) error {
+func (w *writer) object(object Object, fields []*Field) error {
 	if len(w.buf) > maxAnswerBytes {
 		return Unattestablef("the result size of %d is larger than the allowed limit of %d", len(w.buf), maxAnswerBytes)
 	}
 	w.buf = append(w.buf, '{')
 	for i, f := range fields {
 		w.separate(i)
-		w.buf = append(AppendString(w.buf, f.key), ':')
-		if f.name == "__typename" {
+		w.buf = append(AppendString(w.buf, f.Key), ':')
+		if f.Name == "__typename" {
 			w.buf = AppendString(w.buf, f.parent)
 			continue
 		}
-		value, err := object.Resolve(f.name, f.args)
+		value, err := object.Resolve(f.Name, f.Args)
 		if err != nil {
 			return err
 		}
@@ -39,11 +39,11 @@ func (w *writer) separate(index int) {
 	}
 }
 
-func (w *writer) value(value any, f *field) error {
+func (w *writer) value(value any, f *Field) error {
 	switch v := value.(type) {
 	case nil:
 		if f.required {
-			return Errorf("Null value resolved for non-null field `%s`", f.name)
+			return Errorf("Null value resolved for non-null field `%s`", f.Name)
 		}
 		w.buf = append(w.buf, "null"...)
 	case string:
@@ -63,12 +63,12 @@ func (w *writer) value(value any, f *field) error {
 	case fmt.Stringer:
 		w.buf = AppendString(w.buf, v.String())
 	default:
-		return Unattestablef("internal error: field `%s` resolved to a %T", f.name, value)
+		return Unattestablef("internal error: field `%s` resolved to a %T", f.Name, value)
 	}
 	return nil
 }
 
-func writeList[T any](w *writer, list []T, f *field) error {
+func writeList[T any](w *writer, list []T, f *Field) error {
 	w.buf = append(w.buf, '[')
 	for i, element := range list {
 		w.separate(i)

@@ -11,7 +11,7 @@ import (
 	"graphgateway/internal/devnet/gql"
 )
 
-const maxFirst = 1000
+const defaultMaxFirst = 1000
 
 // Entity is one row. Get returns nil, a bool, an int64 (Int), a BigInt, a
 // Decimal, a string (ids and enums too), an Entity or Rows.
@@ -38,22 +38,22 @@ type Rows struct {
 
 // object shows an Entity to the executor.
 type object struct {
-	schema *Schema
-	entity Entity
+	entity   Entity
+	maxFirst int64
 }
 
 func (o object) Resolve(field string, args gql.Args) (any, error) {
 	switch value := o.entity.Get(field).(type) {
 	case Rows:
-		return o.schema.collection(value, args)
+		return collection(value, args, o.maxFirst)
 	case Entity:
-		return object{o.schema, value}, nil
+		return object{value, o.maxFirst}, nil
 	default:
 		return value, nil
 	}
 }
 
-func (s *Schema) collection(rows Rows, args gql.Args) ([]gql.Object, error) {
+func collection(rows Rows, args gql.Args, maxFirst int64) ([]gql.Object, error) {
 	first, _ := args["first"].(int64)
 	skip, _ := args["skip"].(int64)
 	if first < 0 || first > maxFirst {
@@ -79,7 +79,7 @@ func (s *Schema) collection(rows Rows, args gql.Args) ([]gql.Object, error) {
 		sortBy(found, orderBy, descending)
 	}
 	found = found[min(int(skip), len(found)):min(int(skip+first), len(found))]
-	return gql.Objects(found, func(e Entity) gql.Object { return object{s, e} }), nil
+	return gql.Objects(found, func(e Entity) gql.Object { return object{e, maxFirst} }), nil
 }
 
 // scan returns up to wanted rows that pass a filter.

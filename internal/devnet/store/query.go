@@ -1,7 +1,9 @@
 package store
 
 import (
-	"errors"
+	"cmp"
+	"maps"
+	"slices"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet/gql"
@@ -18,6 +20,9 @@ type Source struct {
 	Deployment       string
 	Chain            Chain
 	Earliest, Latest uint64
+	FirstError       uint64 // the first block with indexing errors, or 0
+	MaxFirst         int    // 0: graph-node's default
+	NoTimestamps     bool
 	// Table returns all entities of a type as they were at a block.
 	Table func(entity string, block uint64) Rows
 }
@@ -26,53 +31,104 @@ type Source struct {
 type Result struct {
 	Body       []byte
 	Attestable bool
-	Parsed     bool // else there is no graph-indexed header
-	Executed   bool // else that header is null
+	Executed   bool // else the graph-indexed header is null
+}
+
+var errIndexing = gql.Unattestablef("indexing_error")
+
+// group is adjacent root fields with the same block argument, which succeed or fail together.
+type group struct {
+	constraint map[string]any
+	block      uint64
+	fields     []*gql.Field
 }
 
 // Query answers a request.
 func (s *Schema) Query(source Source, request gql.Request) Result {
-	body, err := s.api.Execute(request, gql.Func(func(field string, args gql.Args) (any, error) {
-		return s.resolveRoot(source, field, args)
-	}))
-	if err == nil {
-		return Result{Body: body, Attestable: true, Parsed: true, Executed: true}
+	var answer gql.Answer
+	groups, err := s.locate(source, request)
+	if err != nil {
+		answer.Fail(err)
 	}
-	failure, ok := errors.AsType[*gql.Error](err)
-	if ok && failure.Syntax {
-		return Result{Body: append(gql.AppendString([]byte(`{"QueryError":{"ParseError":`), failure.Message), "}}"...)}
+	for _, g := range groups {
+		s.run(source, g, &answer)
 	}
-	return Result{Body: gql.ErrorBody(err), Attestable: ok && !failure.Unattestable, Parsed: true}
+	return Result{Body: answer.Body(), Attestable: answer.Attestable(), Executed: err == nil}
 }
 
-func (s *Schema) resolveRoot(source Source, field string, args gql.Args) (any, error) {
-	constraint, _ := args["block"].(map[string]any)
-	block, err := source.blockFor(constraint)
+func (s *Schema) locate(source Source, request gql.Request) (groups []group, err error) {
+	fields, err := s.api.Plan(request)
 	if err != nil {
 		return nil, err
 	}
+	for _, field := range fields {
+		constraint, _ := field.Args["block"].(map[string]any)
+		if len(groups) == 0 || !maps.Equal(groups[len(groups)-1].constraint, constraint) {
+			block, err := source.blockFor(constraint)
+			if err != nil {
+				return nil, err
+			}
+			groups = append(groups, group{constraint: constraint, block: block})
+		}
+		last := &groups[len(groups)-1]
+		last.fields = append(last.fields, field)
+	}
+	return groups, nil
+}
+
+func (s *Schema) run(source Source, g group, answer *gql.Answer) {
+	root := gql.Func(func(field string, args gql.Args) (any, error) { return s.resolveRoot(source, g, field, args) })
+	data, err := s.api.Run(root, g.fields)
+	if err != nil {
+		answer.Fail(err)
+		return
+	}
+	if source.hasErrors(g.block) && slices.ContainsFunc(g.fields, func(f *gql.Field) bool { return f.Key != "_meta" }) {
+		answer.Fail(errIndexing)
+		// _meta takes no subgraphError, so it too denies its group's entities.
+		if slices.ContainsFunc(g.fields, func(f *gql.Field) bool { return f.Args["subgraphError"] != "allow" }) {
+			kept := slices.DeleteFunc(g.fields, func(f *gql.Field) bool { return f.Key != "_meta" && f.Key != "__schema" && f.Key != "__type" })
+			if len(kept) == 0 {
+				return
+			}
+			data, _ = s.api.Run(root, kept) // they have just run well
+		}
+	}
+	answer.Add(data)
+}
+
+func (s Source) hasErrors(block uint64) bool { return s.FirstError != 0 && s.FirstError <= block }
+
+func (s *Schema) resolveRoot(source Source, g group, field string, args gql.Args) (any, error) {
 	if field == "_meta" {
-		return source.meta(block), nil
+		return source.meta(g), nil
 	}
-	root := s.roots[field]
-	rows := source.Table(root.entity, block)
+	root, limit := s.roots[field], int64(cmp.Or(source.MaxFirst, defaultMaxFirst))
+	rows := source.Table(root.entity, g.block)
 	if !root.single {
-		return s.collection(rows, args)
+		return collection(rows, args, limit)
 	}
-	found, err := s.collection(rows, gql.Args{"first": int64(1), "where": map[string]any{"id": args["id"]}})
+	found, err := collection(rows, gql.Args{"first": int64(1), "where": map[string]any{"id": args["id"]}}, limit)
 	if len(found) == 0 {
 		return nil, err
 	}
 	return found[0], nil
 }
 
-func (s Source) meta(number uint64) gql.Object {
-	block := s.Chain.Block(number)
-	described := gql.Map{"number": int64(number), "hash": block.Hash, "timestamp": block.Time.Unix()}
-	if number > 0 {
-		described["parentHash"] = s.Chain.Block(number - 1).Hash
+// meta knows only the number of a block that was asked for by number, as graph-node does.
+func (s Source) meta(g group) gql.Object {
+	described := gql.Map{"number": int64(g.block)}
+	if asked := g.constraint["hash"]; asked != nil || g.constraint["number"] == nil {
+		block := s.Chain.Block(g.block)
+		described["hash"] = cmp.Or[any](asked, block.Hash)
+		if g.block > 0 {
+			described["parentHash"] = s.Chain.Block(g.block - 1).Hash
+		}
+		if !s.NoTimestamps {
+			described["timestamp"] = block.Time.Unix()
+		}
 	}
-	return gql.Map{"block": described, "deployment": s.Deployment, "hasIndexingErrors": false}
+	return gql.Map{"block": described, "deployment": s.Deployment, "hasIndexingErrors": s.hasErrors(g.block)}
 }
 
 // blockFor returns the block that a root field reads.

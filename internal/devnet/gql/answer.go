@@ -1,0 +1,48 @@
+package gql
+
+import (
+	"bytes"
+	"slices"
+)
+
+// Answer collects what a query's root fields gave.
+type Answer struct {
+	data   [][]byte
+	errors []error
+}
+
+// Add adds a result of Schema.Run.
+func (a *Answer) Add(data []byte) *Answer {
+	a.data = append(a.data, data)
+	return a
+}
+
+// Fail adds an error.
+func (a *Answer) Fail(err error) *Answer {
+	a.errors = append(a.errors, err)
+	return a
+}
+
+// Attestable reports whether none of its errors removes the attestation.
+func (a *Answer) Attestable() bool {
+	return !slices.ContainsFunc(a.errors, func(err error) bool { return !Attestable(err) })
+}
+
+// Body returns the JSON, which is {} if nothing was added.
+func (a *Answer) Body() []byte {
+	body := []byte("{")
+	if len(a.data) > 0 {
+		body = slices.Concat([]byte(`{"data":{`), bytes.Join(a.data, []byte(",")), []byte("}"))
+	}
+	if len(a.errors) == 0 {
+		return append(body, '}')
+	}
+	if len(a.data) > 0 {
+		body = append(body, ',')
+	}
+	body = append(body, `"errors":[`...)
+	for _, err := range a.errors {
+		body = append(AppendString(append(body, `{"message":`...), err.Error()), "},"...)
+	}
+	return append(body[:len(body)-1], "]}"...)
+}
