@@ -79,7 +79,7 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 		return err
 	}
 	panel := devpanel.New(network, "http://"+ports.Public.Addr().String())
-	gateway, err := app.New(cfg, app.Environment{Logs: logs, DevPanel: panel})
+	gateway, err := app.New(cfg, app.Environment{Logs: logs, Version: ownVersion(), DevPanel: panel})
 	if err != nil {
 		return err
 	}

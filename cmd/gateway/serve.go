@@ -19,7 +19,7 @@ func (c *serveCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	gateway, err := app.New(cfg, app.Environment{Logs: logs})
+	gateway, err := app.New(cfg, app.Environment{Logs: logs, Version: ownVersion()})
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/Masterminds/semver/v3"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
@@ -35,6 +36,8 @@ import (
 // Environment is what a gateway takes from its process.
 type Environment struct {
 	Logs *logging.Logs
+	// Version is the program's.
+	Version string
 	// SpoolDir replaces the export spool in data_dir.
 	SpoolDir string
 	// Dial replaces the network that indexers are reached on. It is for tests.
@@ -164,6 +167,7 @@ func (g *Gateway) serverOptions() server.Options {
 		Blocklist:       g.discovery.Blocklist,
 		NotReady:        g.notReady,
 		Announce:        announce.NewHandler(g.announceOptions()),
+		Versions:        server.Versions{Gateway: g.env.Version},
 		Signer:          signerAddress(g.cfg),
 		TrustedProxies:  g.cfg.TrustedProxies,
 		MaxRequestBytes: g.cfg.Limits.MaxRequestBytes,
@@ -171,13 +175,22 @@ func (g *Gateway) serverOptions() server.Options {
 		Log:             g.env.Logs.For("client_request"),
 		Metrics:         g.registry,
 	}
-	if g.cfg.Network != nil {
-		options.TargetUSD = g.cfg.Network.QueryFeesTargetUSD
+	if network := g.cfg.Network; network != nil {
+		options.TargetUSD = network.QueryFeesTargetUSD
+		options.Versions.MinIndexer, options.Versions.MinGraphNode = minimum(network.MinIndexerVersion), minimum(network.MinGraphNodeVersion)
 	}
 	if g.cfg.PublicNetworkAPI {
 		options.Network = console.PublicNetwork(g.monitor, g.discovery.Snapshot)
 	}
 	return options
+}
+
+// minimum returns nil for 0.0.0, which is how the config says that there is none.
+func minimum(version *semver.Version) *semver.Version {
+	if version == nil || version.Equal(&semver.Version{}) {
+		return nil
+	}
+	return version
 }
 
 func (g *Gateway) notReady() string {

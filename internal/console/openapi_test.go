@@ -117,6 +117,7 @@ func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[stri
 		"Explanation":      g.public.Post(t, subgraph+"/explain", devnet.Query),
 		"TargetStatus":     g.public.Do(t, http.MethodGet, subgraph+"/status", ""),
 		"Usage":            g.public.Do(t, http.MethodGet, "/api/usage", ""),
+		"Versions":         g.public.Do(t, http.MethodGet, "/version", ""),
 		"Problem":          g.public.Do(t, http.MethodPut, "/ingest/announce", "{}"),
 		"Stats":            private("/network/stats"),
 		"IndexerPage":      private("/network/indexers"),

@@ -58,7 +58,7 @@ func Launch(t testing.TB, network *devnet.Network, inMemory bool, edit func(Sett
 	t.Helper()
 	cfg := parse(t, network, edit)
 	g := &Gateway{Net: network}
-	env := app.Environment{Logs: logging.New(&g.log, "debug", true)}
+	env := app.Environment{Logs: logging.New(&g.log, "debug", true), Version: "v0.0.1-test"}
 	if inMemory {
 		env.Dial = network.Dial
 	}

@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"strconv"
 
+	"github.com/Masterminds/semver/v3"
+
 	"graphgateway/graph"
 )
 
@@ -37,6 +39,17 @@ func (s *Server) blocklist(w http.ResponseWriter, _ *http.Request) {
 
 func (s *Server) budget(w http.ResponseWriter, _ *http.Request) {
 	writeText(w, http.StatusOK, "text/plain", strconv.FormatFloat(s.opts.TargetUSD, 'f', -1, 64))
+}
+
+// Versions tells indexers what the gateway runs, and what they must. Nil is no minimum.
+type Versions struct {
+	Gateway      string          `json:"version"`
+	MinIndexer   *semver.Version `json:"min_indexer_version"`
+	MinGraphNode *semver.Version `json:"min_graph_node_version"`
+}
+
+func (s *Server) version(w http.ResponseWriter, _ *http.Request) {
+	writeJSON(w, http.StatusOK, jsonType, s.opts.Versions)
 }
 
 func (s *Server) skill(w http.ResponseWriter, _ *http.Request) {

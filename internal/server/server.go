@@ -49,6 +49,7 @@ type Options struct {
 	// Announce takes indexers' announcements.
 	Announce http.Handler
 
+	Versions        Versions
 	Signer          graph.Address // starts each request id
 	TargetUSD       float64
 	TrustedProxies  []netip.Prefix
@@ -115,6 +116,7 @@ func (s *Server) route() {
 	s.handle("GET /ready", s.ready)
 	s.handle("GET /blocklist", s.blocklist)
 	s.handle("GET /budget", s.budget)
+	s.handle("GET /version", s.version)
 	s.handle("GET /SKILL.md", s.skill)
 	if s.opts.Announce != nil {
 		s.handle("PUT /ingest/announce", s.opts.Announce.ServeHTTP)
