@@ -182,8 +182,11 @@ func (s *Service) checkRules(r *rules, origin string) error {
 		return refuse(PaymentRequired, "payment required for subsequent requests for this API key")
 	case r.unreadable:
 		return refuse(Forbidden, "this API key has a restriction that cannot be read")
-	case !r.allowsOrigin(origin):
+	case r.allowsOrigin(origin):
+		return nil
+	case origin == "":
+		return refuse(Forbidden, "domain not authorized by user: the key is limited to domains, and the request has no Origin header")
+	default:
 		return refuse(Forbidden, "domain not authorized by user")
 	}
-	return nil
 }

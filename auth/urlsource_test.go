@@ -157,7 +157,7 @@ func TestUnreadableRestrictionDeniesOnlyItsKey(t *testing.T) {
 		`,"monthly_cap_usd":1e999`:     unreadable,
 		`,"rate_limit_per_caller":-1`:  unreadable,
 		`,"query_status":"SUSPENDED"`:  "payment required for subsequent requests for this API key",
-		`,"domains":["site.example"]`:  "domain not authorized by user",
+		`,"domains":["site.example"]`:  "domain not authorized by user: the key is limited to domains, and the request has no Origin header",
 		`,"key":"not thirty-two long"`: notFound,
 	} {
 		synctest.Test(t, func(t *testing.T) {

@@ -164,6 +164,7 @@ func TestRefusalsNameTheCauseAndPayNobody(t *testing.T) {
 		{path, good, as(shutOff), "PAYMENT_REQUIRED", "auth error: payment required for subsequent requests for this API key", 402},
 		{path, good, as(capped), "PAYMENT_REQUIRED", "auth error: spend limit exceeded for this API key", 402},
 		{path, good, as(restricted, "Origin", "https://example.org"), "FORBIDDEN", "auth error: domain not authorized by user", 403},
+		{path, good, as(restricted), "FORBIDDEN", "auth error: domain not authorized by user: the key is limited to domains, and the request has no Origin header", 403},
 		{path, good, site, "FORBIDDEN", "auth error: subgraph not authorized by user", 403},
 		{deployment, good, site, "FORBIDDEN", "auth error: deployment not authorized by user", 403},
 		{"/api/subgraphs/id/" + otherSubgraph, good, site, "NOT_FOUND", "subgraph not found: " + otherSubgraph, 404},
