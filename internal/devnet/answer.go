@@ -77,6 +77,7 @@ type answer struct {
 	hash         graph.Hash
 	envelopeHead []byte
 	indexed      string
+	refused      bool // with a 400, and none of graph-node's headers
 
 	mu    sync.Mutex
 	tails map[signer]string
@@ -102,18 +103,22 @@ func (n *Network) answer(key answerKey, request gql.Request) *answer {
 		Table: func(entity string, block uint64) store.Rows { return market{followed, block}.table(entity) },
 	}, request)
 	result.Body = extend(result.Body, key.tampered, n.options.AnswerBytes)
-	a := &answer{
-		Result: result, key: key, hash: graph.Keccak256(result.Body),
-		envelopeHead: envelopeHead(result.Body), indexed: indexedHeader(followed.Block(key.latest), key.noTimestamps),
-		tails: map[signer]string{},
-	}
+	a := newAnswer(key, result)
+	a.indexed = indexedHeader(followed.Block(key.latest), key.noTimestamps)
 	n.answers.Put(key, a, cap(a.Body)+cap(a.envelopeHead)+answerOverhead)
 	return a
 }
 
-func unattestable(err error) *answer {
-	body := gql.ErrorBody(err)
-	return &answer{Result: store.Result{Body: body}, envelopeHead: envelopeHead(body)}
+func newAnswer(key answerKey, result store.Result) *answer {
+	return &answer{
+		Result: result, key: key, hash: graph.Keccak256(result.Body),
+		envelopeHead: envelopeHead(result.Body), tails: map[signer]string{},
+	}
+}
+
+// failure is an answer that needs no deployment.
+func failure(err error, q *query) *answer {
+	return newAnswer(answerKey{request: q.hash}, store.Result{Body: gql.ErrorBody(err), Attestable: gql.Attestable(err)})
 }
 
 // extend adds "extensions" to mark a tampered answer, and to pad data to a size

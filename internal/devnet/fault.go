@@ -34,6 +34,7 @@ const (
 	FaultStaleAnswers Fault = "stale-answers" // the same, but /status claims the head
 	FaultFalseHead    Fault = "false-head"    // /status and graph-indexed claim FalseHeadLead blocks more
 	FaultStuckChain   Fault = "stuck-chain"   // stops, healthy, and takes its latest block for the chain's head
+	FaultUnstarted    Fault = "unstarted"     // has indexed no block yet
 	FaultPaused       Fault = "paused"        // stops, and /status says paused
 	FaultFailed       Fault = "failed"        // stops at a deterministic error; its latest block has indexing errors
 	FaultNonFatal     Fault = "non-fatal"     // goes on, unhealthy; blocks from now on have indexing errors
@@ -67,7 +68,8 @@ func Faults() []Fault {
 	return []Fault{
 		FaultNone, FaultSlow, FaultHang, FaultFrozen, FaultDown, Fault5xx, FaultJunk, FaultRateLimited, FaultBadRequest,
 		FaultStoreError, FaultNoDatabase, FaultSlowStatus, FaultNoStatus,
-		FaultStale, FaultStaleAnswers, FaultFalseHead, FaultStuckChain, FaultPaused, FaultFailed, FaultNonFatal, FaultPassingError,
+		FaultStale, FaultStaleAnswers, FaultFalseHead, FaultStuckChain,
+		FaultUnstarted, FaultPaused, FaultFailed, FaultNonFatal, FaultPassingError,
 		FaultForged, FaultAltered, FaultNoAttestation, FaultWrongPOI,
 		FaultNoEscrow, FaultNoBalance, FaultDenied, FaultWrongPayer, FaultWrongDataService, FaultClockSkew, FaultValueLimit, FaultNoStorage,
 	}

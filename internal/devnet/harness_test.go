@@ -65,6 +65,7 @@ func (h *harness) send(method, url, body string, header ...string) reply {
 	if err != nil {
 		return reply{err: err}
 	}
+	request.Header.Set("Content-Type", "application/json")
 	for i := 0; i < len(header); i += 2 {
 		request.Header.Set(header[i], header[i+1])
 	}

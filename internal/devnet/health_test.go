@@ -114,3 +114,12 @@ func TestAnIndexersOwnSettings(t *testing.T) {
 		want(t, "earliest", odd.Earliest(h.Deployment()), h.Block(originBlock-10))
 	})
 }
+
+func TestAnUnstartedDeploymentHasNoBlock(t *testing.T) {
+	onFakeTime(t, one(IndexerSpec{}), func(t *testing.T, h *harness, i *Indexer) {
+		i.SetFault(FaultUnstarted)
+		wantReply(t, h.ask(i, Query), http.StatusOK, "has not started syncing yet")
+		wantReply(t, h.post(i.URL()+"status", request(`{indexingStatuses {chains {latestBlock {number}}}}`)), http.StatusOK, `"latestBlock":null`)
+		want(t, "latest", i.Latest(h.Deployment()).Number, 0)
+	})
+}

@@ -94,6 +94,7 @@ type state struct {
 	general      spell
 	faults       map[graph.DeploymentID]spell
 	lags         map[graph.DeploymentID]time.Duration
+	histories    map[graph.DeploymentID]uint64
 	latency, lag time.Duration
 	prices       prices
 	replaced     chan struct{}
@@ -161,6 +162,11 @@ func (i *Indexer) SetLag(lag time.Duration) { i.update(func(s *state) { s.lag = 
 // SetLagOn sets its whole lag on one deployment, in place of SetLag's and a new version's.
 func (i *Indexer) SetLagOn(id graph.DeploymentID, lag time.Duration) {
 	i.update(func(s *state) { s.lags = with(s.lags, id, lag) })
+}
+
+// SetHistoryOn sets how many blocks it keeps of one deployment, in place of its spec's History.
+func (i *Indexer) SetHistoryOn(id graph.DeploymentID, blocks uint64) {
+	i.update(func(s *state) { s.histories = with(s.histories, id, blocks) })
 }
 
 // with returns a copy of a map, with one entry set.

@@ -1,6 +1,7 @@
 package devnet
 
 import (
+	"cmp"
 	"time"
 
 	"graphgateway/graph"
@@ -39,23 +40,23 @@ func (i *Indexer) progress(d *deployment, c condition) progress {
 		_, block := reached(failure)
 		p.firstError = min(block, p.latest)
 	}
-	if history := i.spec.History; history > 0 && p.latest-StartBlock > history {
+	if history := cmp.Or(c.histories[d.id], i.spec.History); history > 0 && p.latest-StartBlock > history {
 		p.earliest = p.latest - history
 	}
 	return p
 }
 
 func (i *Indexer) blockOf(id graph.DeploymentID, pick func(progress) uint64) graph.Block {
-	held := i.network.registry.activeAllocation(i, id)
-	if held == nil {
+	held, c := i.network.registry.activeAllocation(i, id), i.state.Load().on(id)
+	if held == nil || c.has(FaultUnstarted) {
 		return graph.Block{}
 	}
-	p := i.progress(held.deployment, i.state.Load().on(id))
+	p := i.progress(held.deployment, c)
 	return p.chain.Block(pick(p))
 }
 
 // Latest returns the newest block that it truly serves of a deployment, whatever
-// it claims, or the zero block if it has no allocation there.
+// it claims, or the zero block if it has none.
 func (i *Indexer) Latest(id graph.DeploymentID) graph.Block {
 	return i.blockOf(id, func(p progress) uint64 { return p.latest })
 }

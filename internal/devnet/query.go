@@ -2,7 +2,6 @@ package devnet
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"net/http"
 	"path"
@@ -39,26 +38,6 @@ func (i *Indexer) serveQuery(w http.ResponseWriter, r *http.Request) {
 	i.announce(w, answer, c)
 	w.Header()["Content-Type"] = nil // real indexers send none
 	i.send(w, answer.envelopeHead, i.attest(q, answer, c))
-}
-
-func (i *Indexer) serveGraphNode(w http.ResponseWriter, r *http.Request) {
-	if _, ok := i.arrive(w, r); !ok {
-		return
-	}
-	q, refused := readQuery(r)
-	if refused != nil {
-		writeJSON(w, http.StatusBadRequest, map[string]string{"error": "GraphQL server error (client error): " + refused.message})
-		return
-	}
-	c, ok := i.work(w, r, q)
-	if !ok {
-		return
-	}
-	answer := i.answer(q, c)
-	i.announce(w, answer, c)
-	w.Header().Set("Graph-Attestable", strconv.FormatBool(answer.Attestable))
-	w.Header().Set("Content-Type", "application/json")
-	i.send(w, answer.Body, "")
 }
 
 // arrive counts a query. It returns false if a fault in front of the indexer has answered.
@@ -177,40 +156,6 @@ func (i *Indexer) outlast(ctx context.Context, on graph.DeploymentID, faults ...
 	}
 }
 
-var (
-	errNoDatabase = gql.Unattestablef("Store error: database unavailable")
-	errReorged    = gql.Unattestablef("the chain was reorganized while executing the query")
-)
-
-// answer returns what its graph-node says to a query.
-func (i *Indexer) answer(q *query, c condition) *answer {
-	held := i.network.registry.activeAllocation(i, q.deployment)
-	switch {
-	case c.has(FaultStoreError, FaultNoDatabase):
-		return unattestable(errNoDatabase)
-	case held == nil:
-		return unattestable(fmt.Errorf("deployment `%s` does not exist", q.deployment))
-	case i.reorged.take():
-		return unattestable(errReorged)
-	}
-	p := i.progress(held.deployment, c)
-	return i.network.answer(answerKey{
-		deployment: held.deployment, eras: len(p.chain.eras), earliest: p.earliest, latest: p.latest, firstError: p.firstError,
-		maxFirst: i.spec.MaxFirst, noTimestamps: i.spec.NoTimestamps, request: q.hash, tampered: c.tampers(),
-	}, q.request)
-}
-
-// announce sets the graph-indexed header.
-func (i *Indexer) announce(w http.ResponseWriter, a *answer, c condition) {
-	switch {
-	case i.spec.NoIndexedHeader:
-	case c.has(FaultFalseHead) && a.Executed:
-		setIndexed(w, a.Result, indexedHeader(falseHead(a.key.deployment.chain.load()), i.spec.NoTimestamps))
-	default:
-		setIndexed(w, a.Result, a.indexed)
-	}
-}
-
 // falseHead has the true head's time, so that the time does not give it away.
 func falseHead(c timeline) graph.Block {
 	head := c.numberAt(time.Now())
@@ -226,7 +171,7 @@ func (i *Indexer) attest(q *query, a *answer, c condition) string {
 	switch {
 	case c.has(FaultForged):
 		key = i.network.forger
-	case c.has(FaultAltered):
+	case c.has(FaultAltered) && a.key.tampered:
 		honest := a.key
 		honest.tampered = false
 		a = i.network.answer(honest, q.request)

@@ -2,6 +2,7 @@ package devnet
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -94,9 +95,15 @@ func (i *Indexer) serveGraphNodeStatus(w http.ResponseWriter, r *http.Request) {
 	switch s, ok := i.workOnStatus(w, r); {
 	case !ok:
 	case err != nil:
-		http.Error(w, "GraphQL server error (client error): "+err.Error(), http.StatusBadRequest)
+		w.Header().Set("Content-Type", "text/plain")
+		w.WriteHeader(http.StatusBadRequest)
+		_, _ = io.WriteString(w, "Invalid request: "+clientError+err.Error())
 	default:
-		execute(w, i.network.status, request, statusRoot{i, s})
+		var answer gql.Answer
+		i.network.status.Execute(request, statusRoot{i, s}, &answer)
+		w.Header().Set("Graph-Indexed", "null")
+		w.Header().Set("Graph-Attestable", strconv.FormatBool(answer.Attestable()))
+		writeBody(w, http.StatusOK, answer.Body())
 	}
 }
 
@@ -114,7 +121,9 @@ func (i *Indexer) workOnStatus(w http.ResponseWriter, r *http.Request) (*state, 
 }
 
 func execute(w http.ResponseWriter, schema *gql.Schema, request gql.Request, root gql.Object) {
-	writeBody(w, http.StatusOK, schema.Execute(request, root))
+	var answer gql.Answer
+	schema.Execute(request, root, &answer)
+	writeBody(w, http.StatusOK, answer.Body())
 }
 
 // rootFields finds the root fields that indexer-service does not pass on.
@@ -222,6 +231,8 @@ func (r statusRoot) status(d *deployment) gql.Object {
 		latest = head
 	case c.has(FaultStaleAnswers):
 		latest = head
+	case c.has(FaultUnstarted):
+		latest, p.synced = nil, false
 	case c.has(FaultStuckChain):
 		head = latest
 	}

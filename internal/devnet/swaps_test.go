@@ -19,7 +19,7 @@ func TestQueriesAreExecuted(t *testing.T) {
 			`{tokens(first: 2, skip: 1) {symbol __typename}}`:                                         `{"tokens":[{"symbol":"WETH","__typename":"Token"},{"symbol":"USDC","__typename":"Token"}]}`,
 			`{t: tokens(first: 2, orderBy: priceUSD, orderDirection: desc) {priceUSD}}`:               `{"t":[{"priceUSD":"90000"},{"priceUSD":"3000"}]}`,
 			`{t: tokens(where: {priceUSD_gte: 8, priceUSD_lt: "3000", name_contains: "U"}) {symbol}}`: `{"t":[{"symbol":"UNI"}]}`,
-			`{t: tokens(where: {or: [{decimals: 6}, {symbol_in: "ARB"}]}) {symbol}}`:                  `{"t":[{"symbol":"USDC"},{"symbol":"ARB"}]}`,
+			`{t: tokens(where: {or: [{decimals: 6}, {symbol_in: ["ARB"]}]}) {symbol}}`:                `{"t":[{"symbol":"USDC"},{"symbol":"ARB"}]}`,
 			`{t: tokens(where: {swaps_: {blockNumber: 999999}}) {symbol}}`:                            `{"t":[{"symbol":"ARB"}]}`,
 			`{t: tokens(where: {id_in: ["` + tokenID(3) + `"]}) {symbol}}`:                            `{"t":[{"symbol":"WBTC"}]}`,
 			`{a: token(id: "` + tokenID(0) + `") {symbol} b: token(id: "0x") {symbol}}`:               `{"a":{"symbol":"GRT"},"b":null}`,
@@ -69,7 +69,7 @@ func TestErrorsAreGraphNodes(t *testing.T) {
 		check(`{swaps(first: 1001) {id}}`, "argument must be between 0 and", false, head)
 		check(`{swaps(where: {timestamp: "x"}) {id}}`, "Failed to decode `BigInt`", true, head)
 		check(`{swaps(first: 1)}`, "{}", true, head)
-		check(`{swaps {...F}} fragment F on Swap {tokenIn {swaps {...F}}}`, "query has a depth that exceeds the limit", false, "null")
+		check("{"+strings.Repeat("swaps {tokenIn {", 130)+"id"+strings.Repeat("}", 261), "query has a depth that exceeds the limit", false, "null")
 		check("{"+strings.Repeat("__typename ", 20_001)+"}", "query is too expensive", false, "null")
 		check(`{swaps`, `{"errors":`, true, "null")
 	})

@@ -2,6 +2,8 @@ package gql
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
 	"slices"
 )
 
@@ -17,8 +19,12 @@ func (a *Answer) Add(data []byte) *Answer {
 	return a
 }
 
-// Fail adds an error.
+// Fail adds an error, or each of those that errors.Join made it of.
 func (a *Answer) Fail(err error) *Answer {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		a.errors = append(a.errors, joined.Unwrap()...)
+		return a
+	}
 	a.errors = append(a.errors, err)
 	return a
 }
@@ -42,7 +48,11 @@ func (a *Answer) Body() []byte {
 	}
 	body = append(body, `"errors":[`...)
 	for _, err := range a.errors {
-		body = append(AppendString(append(body, `{"message":`...), err.Error()), "},"...)
+		body = append(body, '{')
+		if failure, ok := errors.AsType[*Error](err); ok && failure.At != nil {
+			body = fmt.Appendf(body, `"locations":[{"line":%d,"column":%d}],`, failure.At.Line, failure.At.Column)
+		}
+		body = append(AppendString(append(body, `"message":`...), err.Error()), "},"...)
 	}
 	return append(body[:len(body)-1], "]}"...)
 }

@@ -9,9 +9,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vektah/gqlparser/v2"
 	"github.com/vektah/gqlparser/v2/ast"
+	"github.com/vektah/gqlparser/v2/gqlerror"
 	"github.com/vektah/gqlparser/v2/parser"
 
 	"graphgateway/internal/devnet/memo"
@@ -50,10 +52,22 @@ func (f Func) Resolve(field string, args Args) (any, error) { return f(field, ar
 // Error is a GraphQL error. Its text is capitalised as graph-node's is.
 type Error struct {
 	Message      string
-	Unattestable bool // another node might not have failed
+	Unattestable bool   // another node might not have failed
+	At           *Place // only some kinds of error have one
 }
 
 func (e *Error) Error() string { return e.Message }
+
+// Place is a line and column of the query. It is zero for a place in a schema that graph-node generates.
+type Place struct{ Line, Column int }
+
+func errorAt(position *ast.Position, format string, args ...any) error {
+	var at Place
+	if position != nil {
+		at = Place{position.Line, position.Column}
+	}
+	return &Error{Message: fmt.Sprintf(format, args...), At: &at}
+}
 
 // Errorf returns an attestable error.
 func Errorf(format string, args ...any) error {
@@ -80,18 +94,27 @@ type Request struct {
 	Variables json.RawMessage
 }
 
-// ParseRequest reads a JSON object with a string "query".
+// ParseRequest reads a JSON object with a string "query". Its errors have graph-node's words.
 func ParseRequest(body []byte) (Request, error) {
 	var fields map[string]json.RawMessage // a struct would match "Query" too
-	if err := json.Unmarshal(body, &fields); err != nil {
+	err := json.Unmarshal(body, &fields)
+	if _, malformed := errors.AsType[*json.SyntaxError](err); malformed {
 		return Request{}, err
 	}
 	var query *string
-	if json.Unmarshal(fields["query"], &query) != nil || query == nil {
-		return Request{}, errors.New("missing field `query`")
+	switch {
+	case fields == nil:
+		return Request{}, Errorf("Request data is not an object")
+	case fields["query"] == nil:
+		return Request{}, Errorf(`The "query" field is missing in request data`)
+	case json.Unmarshal(fields["query"], &query) != nil || query == nil:
+		return Request{}, Errorf(`The "query" field is not a string`)
 	}
 	return Request{Query: *query, Variables: fields["variables"]}, nil
 }
+
+// ErrVariables is for variables that are no object. graph-node refuses such a request whole.
+var ErrVariables = Unattestablef("Invalid query variables provided")
 
 // Schema is safe for concurrent use.
 type Schema struct {
@@ -118,31 +141,50 @@ func (s *Schema) Parse(query string) (*ast.QueryDocument, error) {
 	}
 	document, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: query}, maxTokens)
 	if err != nil {
-		return nil, &Error{Message: err.Error()}
+		failure := &Error{Message: err.Error()}
+		if syntax, ok := errors.AsType[*gqlerror.Error](err); ok && len(syntax.Locations) > 0 {
+			failure.Message, failure.At = syntax.Message, &Place{syntax.Locations[0].Line, syntax.Locations[0].Column}
+		}
+		return nil, failure
+	}
+	if len(document.Operations)+len(document.Fragments) == 0 {
+		return nil, &Error{Message: "Unexpected end of input", At: &Place{1, 1}}
 	}
 	s.parsed.Put(query, document, len(query)+1)
 	return document, nil
 }
 
-// Plan returns a query's root fields.
-func (s *Schema) Plan(request Request) ([]*Field, error) {
-	document, err := s.Parse(request.Query)
-	if err != nil {
-		return nil, err
+// Read parses a request's query and variables.
+func (s *Schema) Read(request Request) (document *ast.QueryDocument, variables map[string]any, err error) {
+	if document, err = s.Parse(request.Query); err != nil {
+		return nil, nil, err
 	}
-	var variables map[string]any
 	if len(request.Variables) > 0 {
 		decoder := json.NewDecoder(bytes.NewReader(request.Variables))
 		decoder.UseNumber()
 		if decoder.Decode(&variables) != nil {
-			return nil, Unattestablef("Invalid query variables provided")
+			return nil, nil, ErrVariables
 		}
+	}
+	return document, variables, nil
+}
+
+// Plan returns a query's root fields.
+func (s *Schema) Plan(request Request) ([]*Field, error) {
+	document, variables, err := s.Read(request)
+	if err != nil {
+		return nil, err
 	}
 	return plan(s.types, document, variables)
 }
 
+// rootOrder puts these after the entities, wherever the query has them.
+var rootOrder = map[string]int{"_meta": 1, "__typename": 1, "__schema": 2, "__type": 2}
+
 // Run returns the members of "data" for some root fields, without the braces.
 func (s *Schema) Run(root Object, fields []*Field) ([]byte, error) {
+	fields = slices.Clone(fields)
+	slices.SortStableFunc(fields, func(a, b *Field) int { return rootOrder[a.Name] - rootOrder[b.Name] })
 	out := writer{buf: make([]byte, 0, 1024)}
 	if err := out.object(introspectable(s.types, root), fields); err != nil {
 		return nil, err
@@ -150,15 +192,16 @@ func (s *Schema) Run(root Object, fields []*Field) ([]byte, error) {
 	return out.buf[1 : len(out.buf)-1], nil
 }
 
-// Execute returns the answer to a query on root.
-func (s *Schema) Execute(request Request, root Object) []byte {
+// Execute adds to answer what a whole query on root gives.
+func (s *Schema) Execute(request Request, root Object, answer *Answer) {
 	fields, err := s.Plan(request)
-	if err != nil {
-		return ErrorBody(err)
+	var data []byte
+	if err == nil {
+		data, err = s.Run(root, fields)
 	}
-	data, err := s.Run(root, fields)
 	if err != nil {
-		return ErrorBody(err)
+		answer.Fail(err)
+	} else {
+		answer.Add(data)
 	}
-	return new(Answer).Add(data).Body()
 }

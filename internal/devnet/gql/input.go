@@ -2,95 +2,131 @@ package gql
 
 import (
 	"encoding/json"
+	"errors"
+	"maps"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/vektah/gqlparser/v2/ast"
 )
 
+// enum is a bare name in a query, which unlike a string is no scalar's value.
+type enum string
+
 // bind checks the given variables and applies defaults. Values stay as JSON has
 // them until an argument uses them.
 func (p *planner) bind(definitions ast.VariableDefinitionList, given map[string]any) error {
+	var problems []error
 	for _, definition := range definitions {
 		name := definition.Variable
-		if kind := p.schema.Types[definition.Type.Name()]; kind == nil || !kind.IsInputType() {
-			return Errorf("Variable `%s` must have an input type", name)
-		}
 		value, ok := given[name]
 		if !ok && definition.DefaultValue != nil {
-			value, ok = p.literal(definition.DefaultValue)
+			value, ok = p.literal(definition.DefaultValue), true
 		}
-		if !ok {
-			if definition.Type.NonNull {
-				return Errorf("No value provided for required variable `%s`", name)
+		switch kind := p.schema.Types[definition.Type.Name()]; {
+		case kind == nil || !kind.IsInputType():
+			problems = append(problems, errorAt(definition.Position, "Variable `%s` must have an input type", name))
+		case ok:
+			if _, ok := p.coerce(value, definition.Type); !ok {
+				return invalidValue(definition.Position, name, value)
 			}
-			continue
+			p.variables[name] = value
+		case definition.Type.NonNull:
+			problems = append(problems, errorAt(definition.Position, "No value provided for required variable `%s`", name))
 		}
-		if _, ok := p.coerce(value, definition.Type); !ok {
-			return invalidValue(name, value)
-		}
-		p.variables[name] = value
 	}
-	return nil
+	return errors.Join(problems...)
 }
 
-func invalidValue(name string, value any) error {
-	spelled, _ := json.Marshal(value) // it was decoded from JSON or a literal
-	return Errorf("Invalid value provided for argument `%s`: %.200s", name, spelled)
+// InvalidArgument returns the error for a value that an argument cannot take.
+func InvalidArgument(name string, value any) error { return invalidValue(nil, name, value) }
+
+func invalidValue(at *ast.Position, name string, value any) error {
+	return errorAt(at, "Invalid value provided for argument `%s`: %s", name, spell(value))
 }
 
+// spell writes a value as graph-node's messages do.
+func spell(value any) string {
+	var parts []string
+	switch v := value.(type) {
+	case bool:
+		return "Boolean(" + strconv.FormatBool(v) + ")"
+	case string:
+		return "String(" + strconv.Quote(v) + ")"
+	case enum:
+		return "Enum(" + strconv.Quote(string(v)) + ")"
+	case json.Number:
+		if n, err := v.Int64(); err == nil {
+			return spell(n)
+		}
+		return "Float(" + v.String() + ")"
+	case int64:
+		return "Int(Number(" + strconv.FormatInt(v, 10) + "))"
+	case []any:
+		for _, element := range v {
+			parts = append(parts, spell(element))
+		}
+		return "List([" + strings.Join(parts, ", ") + "])"
+	case map[string]any:
+		for _, key := range slices.Sorted(maps.Keys(v)) {
+			parts = append(parts, strconv.Quote(key)+": "+spell(v[key]))
+		}
+		return "Object({" + strings.Join(parts, ", ") + "})"
+	default:
+		return "Null"
+	}
+}
+
+// arguments ignores those that the field does not take.
 func (p *planner) arguments(definitions ast.ArgumentDefinitionList, given ast.ArgumentList) (Args, error) {
 	args := make(Args, len(definitions))
+	var problems []error
 	for _, definition := range definitions {
-		var value any
-		var ok bool
+		written := definition.DefaultValue
 		if argument := given.ForName(definition.Name); argument != nil {
-			value, ok = p.literal(argument.Value)
+			written = argument.Value
 		}
-		if value == nil && definition.DefaultValue != nil {
-			value, ok = p.literal(definition.DefaultValue)
-		}
-		if !ok {
-			if definition.Type.NonNull {
-				return nil, Errorf("No value provided for required argument: `%s`", definition.Name)
+		switch {
+		case written != nil:
+			var ok bool
+			if args[definition.Name], ok = p.coerce(p.literal(written), definition.Type); !ok {
+				problems = append(problems, InvalidArgument(definition.Name, p.literal(written)))
 			}
-			continue
-		}
-		if args[definition.Name], ok = p.coerce(value, definition.Type); !ok {
-			return nil, invalidValue(definition.Name, value)
+		case definition.Type.NonNull:
+			problems = append(problems, errorAt(nil, "No value provided for required argument: `%s`", definition.Name))
 		}
 	}
-	return args, nil
+	return args, errors.Join(problems...)
 }
 
-// literal returns a value as if it had been read from JSON; ok is false for a
-// variable that has none.
-func (p *planner) literal(v *ast.Value) (value any, ok bool) {
+// literal returns a value as if it had been read from JSON. A variable that has none is null.
+func (p *planner) literal(v *ast.Value) any {
 	switch v.Kind {
 	case ast.Variable:
-		value, ok = p.variables[v.Raw]
-		return value, ok
+		return p.variables[v.Raw]
 	case ast.IntValue, ast.FloatValue:
-		return json.Number(v.Raw), true
+		return json.Number(v.Raw)
 	case ast.BooleanValue:
-		return v.Raw == "true", true
+		return v.Raw == "true"
 	case ast.NullValue:
-		return nil, true
+		return nil
+	case ast.EnumValue:
+		return enum(v.Raw)
 	case ast.ListValue:
 		list := make([]any, len(v.Children))
 		for i, child := range v.Children {
-			list[i], _ = p.literal(child.Value)
+			list[i] = p.literal(child.Value)
 		}
-		return list, true
+		return list
 	case ast.ObjectValue:
 		object := map[string]any{}
 		for _, child := range v.Children {
-			if value, ok := p.literal(child.Value); ok {
-				object[child.Name] = value
-			}
+			object[child.Name] = p.literal(child.Value)
 		}
-		return object, true
+		return object
 	default:
-		return v.Raw, true
+		return v.Raw
 	}
 }
 
@@ -106,6 +142,9 @@ func (p *planner) coerce(value any, to *ast.Type) (any, bool) {
 		return p.coerceObject(value, definition)
 	case ast.Enum:
 		name, _ := value.(string)
+		if bare, ok := value.(enum); ok {
+			name = string(bare)
+		}
 		return name, definition.EnumValues.ForName(name) != nil
 	default:
 		return coerceScalar(value, definition.Name)
@@ -115,7 +154,7 @@ func (p *planner) coerce(value any, to *ast.Type) (any, bool) {
 func (p *planner) coerceList(value any, element *ast.Type) (any, bool) {
 	given, ok := value.([]any)
 	if !ok {
-		given = []any{value}
+		return nil, false // the specification would wrap it
 	}
 	list := make([]any, len(given))
 	for i := range given {

@@ -1,6 +1,10 @@
 package gql
 
-import "github.com/vektah/gqlparser/v2/ast"
+import (
+	"errors"
+
+	"github.com/vektah/gqlparser/v2/ast"
+)
 
 // Field is one key of the answer, with fragments, directives and variables
 // already applied, so that the work is done once and not once a row.
@@ -8,6 +12,7 @@ type Field struct {
 	Key, Name string
 	parent    string // the name of the type that has it
 	required  bool
+	position  *ast.Position
 	Args      Args
 	children  []*Field
 }
@@ -18,6 +23,7 @@ type planner struct {
 	variables map[string]any
 	spreading map[string]bool
 	visited   int
+	unknown   []error
 }
 
 func plan(schema *ast.Schema, document *ast.QueryDocument, variables map[string]any) ([]*Field, error) {
@@ -25,14 +31,23 @@ func plan(schema *ast.Schema, document *ast.QueryDocument, variables map[string]
 		return nil, Errorf("Operation name required")
 	}
 	operation := document.Operations[0]
-	if operation.Operation != ast.Query {
-		return nil, Errorf("Not supported: %ss", operation.Operation)
+	switch operation.Operation {
+	case ast.Mutation:
+		return nil, Errorf("Not supported: Mutations are not supported")
+	case ast.Subscription:
+		return nil, Errorf("Not supported: Subscriptions are not supported")
 	}
 	p := planner{schema: schema, fragments: document.Fragments, variables: map[string]any{}, spreading: map[string]bool{}}
 	if err := p.bind(operation.VariableDefinitions, variables); err != nil {
 		return nil, err
 	}
-	return p.fields(schema.Query, operation.SelectionSet, 0)
+	if err := p.check(schema.Query, operation.SelectionSet, 0); err != nil {
+		return nil, err
+	}
+	if len(p.unknown) > 0 {
+		return nil, errors.Join(p.unknown...)
+	}
+	return p.fields(schema.Query, operation.SelectionSet)
 }
 
 // group is the selections that share a key, which GraphQL merges.
@@ -56,20 +71,15 @@ func (g *groups) add(selected *ast.Field) {
 	same.selections = append(same.selections, selected.SelectionSet...)
 }
 
-func (p *planner) fields(parent *ast.Definition, selections ast.SelectionSet, depth int) ([]*Field, error) {
-	if depth > maxDepth {
-		return nil, Unattestablef("query has a depth that exceeds the limit of `%d`", maxDepth)
-	}
+func (p *planner) fields(parent *ast.Definition, selections ast.SelectionSet) ([]*Field, error) {
 	if parent.IsAbstractType() {
 		parent = p.schema.GetPossibleTypes(parent)[0]
 	}
 	found := groups{byKey: map[string]*group{}}
-	if err := p.collect(parent, selections, &found); err != nil {
-		return nil, err
-	}
+	p.collect(parent, selections, &found)
 	fields := make([]*Field, 0, len(found.ordered))
 	for _, same := range found.ordered {
-		f, err := p.field(parent, same, depth)
+		f, err := p.field(parent, same)
 		if err != nil {
 			return nil, err
 		}
@@ -80,15 +90,12 @@ func (p *planner) fields(parent *ast.Definition, selections ast.SelectionSet, de
 	return fields, nil
 }
 
-func (p *planner) field(parent *ast.Definition, same *group, depth int) (*Field, error) {
-	f := &Field{Key: same.first.Alias, Name: same.first.Name, parent: parent.Name}
+func (p *planner) field(parent *ast.Definition, same *group) (*Field, error) {
+	f := &Field{Key: same.first.Alias, Name: same.first.Name, parent: parent.Name, position: same.first.Position}
 	if f.Name == "__typename" {
 		return f, nil
 	}
 	definition := parent.Fields.ForName(f.Name)
-	if definition == nil {
-		return nil, Errorf("Type `%s` has no field `%s`", parent.Name, f.Name)
-	}
 	f.required = definition.Type.NonNull
 	var err error
 	if f.Args, err = p.arguments(definition.Arguments, same.first.Arguments); err != nil {
@@ -101,61 +108,32 @@ func (p *planner) field(parent *ast.Definition, same *group, depth int) (*Field,
 	if len(same.selections) == 0 {
 		return nil, nil // graph-node leaves such a field out
 	}
-	f.children, err = p.fields(result, same.selections, depth+1)
+	f.children, err = p.fields(result, same.selections)
 	return f, err
 }
 
-func (p *planner) collect(parent *ast.Definition, selections ast.SelectionSet, found *groups) error {
+// collect flattens fragments. Like graph-node it ignores the directives of a spread.
+func (p *planner) collect(parent *ast.Definition, selections ast.SelectionSet, found *groups) {
 	for _, selection := range selections {
-		if p.visited++; p.visited > maxFields {
-			return Unattestablef("query is too expensive")
-		}
-		var err error
 		switch s := selection.(type) {
 		case *ast.Field:
 			if p.included(s.Directives) {
 				found.add(s)
 			}
 		case *ast.InlineFragment:
-			if p.included(s.Directives) {
-				err = p.collectOn(parent, s.TypeCondition, s.SelectionSet, found)
+			if p.included(s.Directives) && p.applies(s.TypeCondition, parent) {
+				p.collect(parent, s.SelectionSet, found)
 			}
 		case *ast.FragmentSpread:
-			if p.included(s.Directives) {
-				err = p.spread(parent, s.Name, found)
+			if fragment := p.fragments.ForName(s.Name); p.applies(fragment.TypeCondition, parent) {
+				p.collect(parent, fragment.SelectionSet, found)
 			}
 		}
-		if err != nil {
-			return err
-		}
 	}
-	return nil
 }
 
-func (p *planner) spread(parent *ast.Definition, name string, found *groups) error {
-	fragment := p.fragments.ForName(name)
-	if fragment == nil {
-		return Errorf("fragment `%s` is not defined", name)
-	}
-	if p.spreading[name] {
-		return Errorf("query has fragment cycle including `%s`", name)
-	}
-	p.spreading[name] = true
-	defer delete(p.spreading, name)
-	return p.collectOn(parent, fragment.TypeCondition, fragment.SelectionSet, found)
-}
-
-func (p *planner) collectOn(parent *ast.Definition, condition string, selections ast.SelectionSet, found *groups) error {
-	if condition != "" && condition != parent.Name {
-		on := p.schema.Types[condition]
-		if on == nil {
-			return Errorf("Failed to resolve named type `%s`", condition)
-		}
-		if !on.IsAbstractType() || p.schema.GetPossibleTypes(on)[0] != parent {
-			return nil
-		}
-	}
-	return p.collect(parent, selections, found)
+func (p *planner) applies(condition string, to *ast.Definition) bool {
+	return condition == "" || p.schema.GetPossibleTypes(p.schema.Types[condition])[0] == to
 }
 
 func (p *planner) included(directives ast.DirectiveList) bool {
@@ -164,8 +142,7 @@ func (p *planner) included(directives ast.DirectiveList) bool {
 		if condition == nil {
 			continue
 		}
-		value, _ := p.literal(condition.Value)
-		if holds := value == true; directive.Name == "skip" && holds || directive.Name == "include" && !holds {
+		if holds := p.literal(condition.Value) == true; directive.Name == "skip" && holds || directive.Name == "include" && !holds {
 			return false
 		}
 	}

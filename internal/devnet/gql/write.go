@@ -43,7 +43,7 @@ func (w *writer) value(value any, f *Field) error {
 	switch v := value.(type) {
 	case nil:
 		if f.required {
-			return Errorf("Null value resolved for non-null field `%s`", f.Name)
+			return errorAt(f.position, "Null value resolved for non-null field `%s`", f.Name)
 		}
 		w.buf = append(w.buf, "null"...)
 	case string:

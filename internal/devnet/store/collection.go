@@ -6,12 +6,13 @@ import (
 	"slices"
 	"sort"
 	"strconv"
+	"strings"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet/gql"
 )
 
-const defaultMaxFirst = 1000
+const defaultFirst, defaultMaxFirst = 100, 1000
 
 // Entity is one row. Get returns nil, a bool, an int64 (Int), a BigInt, a
 // Decimal, a string (ids and enums too), an Entity or Rows.
@@ -54,15 +55,21 @@ func (o object) Resolve(field string, args gql.Args) (any, error) {
 }
 
 func collection(rows Rows, args gql.Args, maxFirst int64) ([]gql.Object, error) {
-	first, _ := args["first"].(int64)
+	first, given := args["first"].(int64)
+	if !given {
+		first = defaultFirst
+	}
 	skip, _ := args["skip"].(int64)
-	if first < 0 || first > maxFirst {
+	if first < 1 || first > maxFirst {
 		return nil, gql.Unattestablef("The `first` argument must be between 0 and %d, but is %d", maxFirst, first)
 	}
 	if skip < 0 {
-		return nil, gql.Unattestablef("The `skip` argument must be between 0 and %d, but is %d", math.MaxInt32, skip)
+		return nil, gql.Unattestablef("The `skip` argument must be between 0 and %d, but is %d", uint32(math.MaxUint32), skip)
 	}
 	where, _ := args["where"].(map[string]any)
+	if err := checkOr(where); err != nil {
+		return nil, err
+	}
 	orderBy, _ := args["orderBy"].(string)
 	orderBy = cmp.Or(orderBy, "id")
 	descending := args["orderDirection"] == "desc"
@@ -123,12 +130,24 @@ func (r Rows) span(where map[string]any) (from, to int) {
 	return from, r.Len
 }
 
+// sortKey follows a name such as tokenIn__symbol to the related entity.
+func sortKey(entity Entity, field string) any {
+	relation, inner, related := strings.Cut(field, "__")
+	if !related {
+		return scalarOf(entity, field)
+	}
+	if other, ok := entity.Get(relation).(Entity); ok {
+		return other.Get(inner)
+	}
+	return nil
+}
+
 func sortBy(entities []Entity, field string, descending bool) {
 	slices.SortFunc(entities, func(a, b Entity) int {
 		if descending {
 			a, b = b, a
 		}
-		if order := compare(scalarOf(a, field), scalarOf(b, field)); order != 0 {
+		if order := compare(sortKey(a, field), sortKey(b, field)); order != 0 {
 			return order
 		}
 		return compare(a.Get("id"), b.Get("id"))

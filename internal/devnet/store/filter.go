@@ -2,6 +2,8 @@ package store
 
 import (
 	"cmp"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -78,8 +80,6 @@ func holds(value any, operator string, operand any) (bool, error) {
 		return false, err
 	}
 	order := compare(value, operand)
-	text, _ := value.(string)
-	part, _ := operand.(string)
 	switch operator {
 	case "not":
 		return order != 0, nil
@@ -91,15 +91,44 @@ func holds(value any, operator string, operand any) (bool, error) {
 		return order < 0, nil
 	case "lte":
 		return order <= 0, nil
-	case "contains":
-		return strings.Contains(text, part), nil
-	case "starts_with":
-		return strings.HasPrefix(text, part), nil
-	case "ends_with":
-		return strings.HasSuffix(text, part), nil
-	default:
+	case "":
 		return order == 0, nil
+	default:
+		text, _ := value.(string)
+		part, _ := operand.(string)
+		return holdsForText(text, operator, part), nil
 	}
+}
+
+var textTests = map[string]func(text, part string) bool{
+	"contains": strings.Contains, "starts_with": strings.HasPrefix, "ends_with": strings.HasSuffix,
+}
+
+func holdsForText(text, operator, part string) bool {
+	operator, negated := strings.CutPrefix(operator, "not_")
+	operator, nocase := strings.CutSuffix(operator, "_nocase")
+	if nocase {
+		text, part = strings.ToLower(text), strings.ToLower(part)
+	}
+	return textTests[operator](text, part) != negated
+}
+
+// checkOr refuses an "or" that stands beside filters on columns.
+func checkOr(where map[string]any) error {
+	if _, ok := where["or"]; !ok {
+		return nil
+	}
+	var columns []string
+	for _, filter := range slices.Sorted(maps.Keys(where)) {
+		if filter != "or" && filter != "and" {
+			columns = append(columns, "'"+filter+"'")
+		}
+	}
+	if len(columns) == 0 {
+		return nil
+	}
+	return gql.Errorf("Cannot mix column filters with 'or' operator at the same level. Found column filter(s) %[1]s alongside 'or' operator.\n\n"+
+		"Instead of:\nwhere: { %[1]s, or: [...] }\n\nUse:\nwhere: { or: [{ %[1]s, ... }, { %[1]s, ... }] }", strings.Join(columns, ", "))
 }
 
 func isAmong(value, operand any) (bool, error) {
@@ -119,7 +148,7 @@ func convert(operand, like any) (any, error) {
 	case BigInt:
 		n, err := graph.ParseWei(text)
 		if err != nil {
-			return nil, gql.Errorf("Failed to decode `BigInt` value: `%.100s`", text)
+			return nil, gql.Errorf("Failed to decode `BigInt` value: `invalid digit found in string`")
 		}
 		return n, nil
 	case Decimal:

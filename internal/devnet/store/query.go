@@ -2,8 +2,10 @@ package store
 
 import (
 	"cmp"
+	"encoding/hex"
 	"maps"
 	"slices"
+	"strings"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet/gql"
@@ -41,6 +43,12 @@ type group struct {
 	constraint map[string]any
 	block      uint64
 	fields     []*gql.Field
+}
+
+// Read reports what is wrong with a request under any schema.
+func (s *Schema) Read(request gql.Request) error {
+	_, _, err := s.api.Read(request)
+	return err
 }
 
 // Query answers a request.
@@ -133,21 +141,37 @@ func (s Source) meta(g group) gql.Object {
 
 // blockFor returns the block that a root field reads.
 func (s Source) blockFor(constraint map[string]any) (uint64, error) {
-	if text, ok := constraint["hash"].(string); ok {
-		hash, err := graph.ParseHash(text)
-		number, known := s.Chain.Find(hash)
-		if err != nil || !known {
-			return 0, gql.Errorf("Failed to decode `block.hash` value: `no block with that hash found`")
+	if constraint == nil {
+		return s.Latest, nil
+	}
+	invalid := func() (uint64, error) { return 0, gql.InvalidArgument("block", constraint) }
+	if given, ok := constraint["hash"]; ok {
+		text, isText := given.(string)
+		spelled, err := hex.DecodeString(strings.TrimPrefix(text, "0x"))
+		if !isText || err != nil {
+			return invalid()
 		}
-		return number, s.has(int64(number))
+		if len(spelled) == len(graph.Hash{}) {
+			if number, known := s.Chain.Find(graph.Hash(spelled)); known {
+				return number, s.has(int64(number))
+			}
+		}
+		return 0, gql.Errorf("Failed to decode `block.hash` value: `no block with that hash found`")
 	}
-	if number, ok := constraint["number"].(int64); ok {
+	given, exact := constraint["number"]
+	if !exact {
+		given = constraint["number_gte"]
+	}
+	switch number, ok := given.(int64); {
+	case !ok:
+		return invalid()
+	case exact:
 		return uint64(number), s.has(number)
-	}
-	if number, ok := constraint["number_gte"].(int64); ok && number > int64(s.Latest) {
+	case number > int64(s.Latest):
 		return 0, s.notYet("block.number_gte", number)
+	default:
+		return s.Latest, nil
 	}
-	return s.Latest, nil
 }
 
 func (s Source) has(number int64) error {

@@ -93,6 +93,13 @@ func (s *Schema) writeEntity(out *strings.Builder, entity *ast.Definition) {
 		}
 		fmt.Fprintf(out, "%s: %s\n", field.Name, field.Type)
 		sortable = append(sortable, field.Name)
+		if related := s.entities[field.Type.Name()]; related != nil {
+			for _, inner := range related.Fields {
+				if s.entities[inner.Type.Name()] == nil {
+					sortable = append(sortable, field.Name+"__"+inner.Name)
+				}
+			}
+		}
 	}
 	fmt.Fprintf(out, "}\nenum %s_orderBy { %s }\n", entity.Name, strings.Join(sortable, " "))
 }
@@ -121,12 +128,15 @@ func (s *Schema) writeFilter(out *strings.Builder, entity *ast.Definition) {
 
 // operatorsOf returns the suffixes that make a field's filters.
 func operatorsOf(scalar string) []string {
-	all := []string{"", "_not", "_in", "_not_in", "_gt", "_gte", "_lt", "_lte", "_contains", "_starts_with", "_ends_with"}
+	all := []string{"", "_not", "_in", "_not_in", "_gt", "_gte", "_lt", "_lte"}
 	switch scalar {
 	case "String":
+		for _, test := range []string{"_contains", "_starts_with", "_ends_with"} {
+			all = append(all, test, "_not"+test, test+"_nocase", "_not"+test+"_nocase")
+		}
 		return all
 	case "ID", "Int", "BigInt", "BigDecimal", "Bytes":
-		return all[:8]
+		return all
 	default:
 		return all[:4]
 	}
