@@ -1,0 +1,106 @@
+package realnode
+
+import (
+	"cmp"
+	"embed"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	"graphgateway/graph"
+)
+
+const (
+	// StartBlock is the first block of every variant but NewVersion.
+	StartBlock = 1000
+	// NewVersionStart is the first block of NewVersion, 44 minutes before FirstHead.
+	NewVersionStart = 800
+	// FaultBlock is where Fatal, NonFatal and Passing meet their errors.
+	FaultBlock = 1010
+	// PrunedHistory is how many blocks Pruned keeps, at least.
+	PrunedHistory = 12
+)
+
+// Variant is a deployment of the subgraph.
+type Variant string
+
+// The variants.
+const (
+	Healthy    Variant = "healthy"
+	NewVersion Variant = "new-version" // its tokens also have a nullable field, note
+	Fatal      Variant = "fatal"
+	NonFatal   Variant = "non-fatal"
+	Passing    Variant = "passing" // fails and is retried until Node.Heal
+	Pruned     Variant = "pruned"
+	Unstarted  Variant = "unstarted" // the chain never reaches its first block
+)
+
+// edits turn the built manifest and schema into a variant's: old and new texts in turn.
+var edits = map[Variant][]string{
+	NewVersion: {"startBlock: 1000", fmt.Sprint("startBlock: ", NewVersionStart), "symbol: String!", "symbol: String! note: String"},
+	Fatal:      {"handleBlock", "handleBlockOrAbort"},
+	NonFatal:   {"handleBlock", "handleBlockOrAbort", "features: []", "features: [nonFatalErrors]"},
+	Passing:    {"handleBlock", "handleBlockWithName"},
+	Pruned:     {"prune: never", fmt.Sprint("prune: ", PrunedHistory)},
+	Unstarted:  {"startBlock: 1000", "startBlock: 1000000"},
+}
+
+//go:embed testdata/subgraph/subgraph.yaml testdata/subgraph/schema.graphql testdata/subgraph/mapping.ts testdata/subgraph/abi.json
+var sources embed.FS
+
+// The files of a build, as its manifest names them.
+const (
+	manifestFile = "subgraph.yaml"
+	schemaFile   = "schema.graphql"
+	abiFile      = "Swaps/abi.json"
+	mappingFile  = "Swaps/Swaps.wasm"
+)
+
+func modules() string {
+	path, _ := filepath.Abs(cmp.Or(os.Getenv(EnvModules), "testdata/subgraph/node_modules"))
+	return path
+}
+
+// built runs graph-cli once for all tests, and returns its files by name.
+var built = sync.OnceValues(func() (map[string][]byte, error) {
+	dir, err := os.MkdirTemp("", "subgraph")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	project, _ := fs.Sub(sources, "testdata/subgraph") // the path is valid
+	if err := os.CopyFS(dir, project); err != nil {
+		return nil, err
+	}
+	if err := os.Symlink(modules(), filepath.Join(dir, "node_modules")); err != nil {
+		return nil, err
+	}
+	build := command(filepath.Join(modules(), ".bin", "graph"), "build", "--skip-migrations")
+	build.Dir, build.Env = dir, append(build.Env, "HOME="+dir, "GRAPH_SKIP_NEW_VERSION_CHECK=true")
+	if output, err := build.CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("graph build (run npm ci in testdata/subgraph, or set %s): %w\n%s", EnvModules, err, output)
+	}
+	files := map[string][]byte{}
+	for _, name := range []string{manifestFile, schemaFile, abiFile, mappingFile} {
+		if files[name], err = os.ReadFile(filepath.Join(dir, "build", name)); err != nil {
+			return nil, err
+		}
+	}
+	return files, nil
+})
+
+// Deployment publishes a variant to IPFS and returns its id.
+func (s *Stack) Deployment(variant Variant) graph.DeploymentID {
+	files, _ := built() // Start has seen it succeed
+	edit := strings.NewReplacer(edits[variant]...).Replace
+	manifest := edit(string(files[manifestFile]))
+	for name, content := range map[string][]byte{
+		schemaFile: []byte(edit(string(files[schemaFile]))), abiFile: files[abiFile], mappingFile: files[mappingFile],
+	} {
+		manifest = strings.Replace(manifest, "file: "+name, fmt.Sprintf("file: {/: /ipfs/%s}", s.ipfs.add(content)), 1)
+	}
+	return s.ipfs.add([]byte(manifest))
+}
