@@ -9,10 +9,17 @@ import (
 	"graphgateway/internal/redisconn"
 )
 
-// CheckSource reads the keys once and describes them. It requests no bootstrap.
+// CheckSource is CheckKeys without the count.
 func CheckSource(ctx context.Context, options Options) (summary string, err error) {
+	summary, _, err = CheckKeys(ctx, options)
+	return summary, err
+}
+
+// CheckKeys reads the keys once, describes them, and counts those that may query
+// something, special ones included. It requests no bootstrap.
+func CheckKeys(ctx context.Context, options Options) (summary string, usable int, err error) {
 	if err := options.validate(); err != nil {
-		return "", err
+		return "", 0, err
 	}
 	var list keyList
 	source := "in the config"
@@ -27,13 +34,23 @@ func CheckSource(ctx context.Context, options Options) (summary string, err erro
 		list.table = fixedKeys(options.Fixed, options.logger())
 	}
 	if err != nil {
-		return "", err
+		return "", 0, err
 	}
-	summary = fmt.Sprintf("keys %s: %d", source, list.table.size.Load())
+	listed := int(list.table.size.Load())
+	usable = list.table.count(func(e *entry) bool { return e.rules.usable(options.PaymentRequired) })
+	summary = fmt.Sprintf("keys %s: %d", source, listed)
+	if usable < listed {
+		summary += fmt.Sprintf(" (%d refused for their status or restrictions)", listed-usable)
+	}
 	if list.bad > 0 {
 		summary += fmt.Sprintf(", unreadable: %d", list.bad)
 	}
-	return summary, nil
+	for _, special := range options.Special {
+		if _, ok := keyDigest(special); ok {
+			usable++
+		}
+	}
+	return summary, usable, nil
 }
 
 func readTopicOnce(ctx context.Context, options *Options) (keyList, error) {

@@ -126,6 +126,14 @@ func (r rules) compact() *rules {
 	return &kept
 }
 
+// usable reports whether any request could pass the rules, which may be nil.
+func (r *rules) usable(paymentRequired bool) bool {
+	if r == nil {
+		return true
+	}
+	return (r.status == Active || !paymentRequired) && !r.unreadable && (!r.restricted || len(r.subgraphs) > 0)
+}
+
 func (r *rules) allowsOrigin(origin string) bool {
 	if len(r.domains) == 0 {
 		return true

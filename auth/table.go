@@ -42,6 +42,19 @@ func (t *keyTable) get(key digest) *entry {
 	return nil
 }
 
+func (t *keyTable) count(matches func(*entry) bool) (n int) {
+	for slot := range t.rows {
+		if row := t.rows[slot].Load(); row != nil {
+			for i := range *row {
+				if matches(&(*row)[i]) {
+					n++
+				}
+			}
+		}
+	}
+	return n
+}
+
 func (t *keyTable) put(e entry) {
 	slot, row, i := t.find(e.key)
 	var next []entry

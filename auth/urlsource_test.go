@@ -192,6 +192,31 @@ func TestCheckSourceOverHTTP(t *testing.T) {
 	}
 }
 
+func TestCheckKeysCountsThoseThatMayQuery(t *testing.T) {
+	for more, want := range map[string]int{
+		``:                                      1,
+		`,"domains":["site.example"]`:           1,
+		`,"query_status":"SERVICE_SHUTOFF"`:     0,
+		`,"query_status":"MONTHLY_CAP_REACHED"`: 0,
+		`,"domains":[1]`:                        0,
+		`,"subgraphs":["0OIl"]`:                 0,
+		`,"key":"short"`:                        0,
+	} {
+		var source issuer
+		source.list(listed(keyA, more), listed(keyB, `,"domains":7`))
+		options := source.options()
+		options.Special = nil
+		if summary, usable, err := CheckKeys(t.Context(), options); usable != want || err != nil {
+			t.Errorf("%s: got %q, %d, %v; want %d", more, summary, usable, err, want)
+		}
+	}
+	for _, options := range []Options{{Special: []string{keyA}}, {Fixed: []Key{{Key: keyA, Status: ServiceShutoff}}}} {
+		if summary, usable, err := CheckKeys(t.Context(), options); usable != 1 {
+			t.Errorf("got %q, %d, %v; want a usable key", summary, usable, err)
+		}
+	}
+}
+
 func FuzzReadKeyList(f *testing.F) {
 	f.Add(`{"api_keys":[` + listed(keyA, `,"id":1,"subgraphs":["x"],"monthly_cap_usd":2`) + `]}`)
 	f.Fuzz(func(t *testing.T, body string) {

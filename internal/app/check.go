@@ -93,12 +93,12 @@ func (g *Gateway) kafkaChecks(report *check.Report) []check.Step {
 func (g *Gateway) keyChecks() []check.Step {
 	options, err := g.keyOptions()
 	steps := []check.Step{{
-		Name: "api_keys", Remedy: "check the source's url and auth, or its topic",
+		Name: "api_keys", Remedy: "list a key that is ACTIVE, or check the source's url and auth, or its topic",
 		Try: func(ctx context.Context) (string, error) {
 			if err != nil {
 				return "", err
 			}
-			return auth.CheckSource(ctx, options)
+			return g.checkKeys(ctx, options)
 		},
 	}}
 	if !g.cfg.RedisURL.IsZero() {
@@ -108,6 +108,18 @@ func (g *Gateway) keyChecks() []check.Step {
 		})
 	}
 	return steps
+}
+
+func (g *Gateway) checkKeys(ctx context.Context, options auth.Options) (string, error) {
+	summary, usable, err := auth.CheckKeys(ctx, options)
+	switch {
+	case err != nil || usable > 0:
+		return summary, err
+	case g.cfg.X402 != nil:
+		return "", check.Warning("no key is usable, so only queries paid by x402 are served; " + summary)
+	default:
+		return "", errors.New("no key is usable, so every query would be refused; " + summary)
+	}
 }
 
 func (g *Gateway) paymentChecks(report *check.Report) (steps []check.Step) {

@@ -6,6 +6,7 @@ package check
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -24,6 +25,11 @@ type Step struct {
 	Remedy string
 	Try    func(context.Context) (summary string, err error)
 }
+
+// Warning is a Step's error for what works, but perhaps not as meant.
+type Warning string
+
+func (w Warning) Error() string { return string(w) }
 
 // Report prints findings and counts the failures.
 type Report struct {
@@ -64,14 +70,22 @@ func (r *Report) Run(ctx context.Context, steps []Step) {
 	for i, step := range steps {
 		findings[i] = make(chan func(), 1)
 		go func() {
-			if summary, err := step.Try(ctx); err != nil {
-				findings[i] <- func() { r.Fail(step.Name, err.Error(), step.Remedy) }
-			} else {
-				findings[i] <- func() { r.Pass(step.Name, summary) }
-			}
+			summary, err := step.Try(ctx)
+			findings[i] <- func() { r.note(step, summary, err) }
 		}()
 	}
 	for _, finding := range findings {
 		(<-finding)()
+	}
+}
+
+func (r *Report) note(step Step, summary string, err error) {
+	switch _, mild := errors.AsType[Warning](err); {
+	case mild:
+		r.Warn(step.Name, err.Error())
+	case err != nil:
+		r.Fail(step.Name, err.Error(), step.Remedy)
+	default:
+		r.Pass(step.Name, summary)
 	}
 }

@@ -11,10 +11,8 @@ import (
 	"graphgateway/internal/dispatch"
 )
 
-const probeQuery = `{"query":"{ _meta { block { number } } }"}`
-
 // Queries sends one paid query to each indexer of a subgraph or deployment, and
-// explains each refusal.
+// explains each refusal and each answer that shows a broken copy.
 func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, id string) {
 	target := dispatch.Target{Alias: id, Text: id}
 	if deployment, err := graph.ParseDeploymentID(id); err == nil {
@@ -29,21 +27,35 @@ func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, i
 		return
 	}
 	r.Pass(id, fmt.Sprintf("deployment %s on %s, with %d indexers", status.Deployment, status.Chain, len(status.Indexers)))
+	if len(status.Versions) > 0 && status.Versions[0] != status.Deployment {
+		r.Warn(id, fmt.Sprintf("its newest version is not the one served; to try it, use --query %s", status.Versions[0]))
+	}
 	for _, pair := range status.Indexers {
 		began := time.Now()
 		outcome := dispatcher.Serve(ctx, &dispatch.Query{
 			ID: "check", Received: began, Grant: grant, ContentType: "application/json", Body: []byte(probeQuery),
 			Target: dispatch.Target{Deployment: &status.Deployment, Indexer: &pair.Indexer, Text: id},
 		})
-		r.judge("indexer "+pair.Indexer.String(), pair.Allocation == graph.AllocationID{}, outcome, time.Since(began))
+		r.judge(&pair, outcome, time.Since(began))
 		outcome.Close()
 	}
 }
 
-func (r *Report) judge(name string, own bool, outcome *dispatch.Outcome, took time.Duration) {
+func (r *Report) judge(pair *dispatch.Pair, outcome *dispatch.Outcome, took time.Duration) {
+	name, own := "indexer "+pair.Indexer.String(), pair.Allocation == graph.AllocationID{}
 	switch failure := outcome.Err; {
 	case failure == nil:
-		r.Pass(name, fmt.Sprintf("answered in %d ms, %.0f s behind", took.Milliseconds(), outcome.Behind.Seconds()))
+		summary := fmt.Sprintf("answered in %d ms, %.0f s behind", took.Milliseconds(), outcome.Behind.Seconds())
+		switch flaw := readProbe(outcome.Body); {
+		case flaw != nil:
+			r.Fail(name, summary+", but "+flaw.Error(), remedy(dispatch.IndexerError{Says: flaw.Error()}, own))
+		case pair.Reason == graph.ReasonFailed:
+			r.Fail(name, summary+", but its status says that the deployment has failed", indexingRemedy)
+		case pair.Reason == graph.ReasonPaused:
+			r.Warn(name, summary+", but its status says that the deployment is paused")
+		default:
+			r.Pass(name, summary)
+		}
 	case len(failure.Indexers) == 0:
 		r.Fail(name, failure.Message, "try again")
 	default:
@@ -87,6 +99,9 @@ var reasonRemedies = map[graph.Reason]string{
 }
 
 func remedy(refusal dispatch.IndexerError, own bool) string {
+	if refusal.Reason == graph.ReasonFailed || strings.Contains(refusal.Says, indexingError) {
+		return indexingRemedy
+	}
 	if own {
 		return OwnRemedy
 	}
