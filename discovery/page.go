@@ -43,6 +43,7 @@ type deploymentRow struct {
 
 type allocationRow struct {
 	id, tokens, indexer, url, stake []byte
+	legacy                          bool
 	deployment                      deploymentRow
 }
 
@@ -121,6 +122,8 @@ func readAllocation(c *rawjson.Cursor) (row allocationRow) {
 		switch string(key) {
 		case "id":
 			row.id = c.Text()
+		case "isLegacy":
+			row.legacy = string(c.Raw()) == "true"
 		case "allocatedTokens":
 			row.tokens = bytes.Trim(c.Raw(), `"`)
 		case "subgraphDeployment":

@@ -32,7 +32,8 @@ const (
 		id versions(first: %d, orderBy: version, orderDirection: desc%s) { version ` + deploymentFields + ` } }`
 	allocationsField = `allocations(block: $block, first: %d, orderBy: id, orderDirection: asc,
 		where: {id_gt: %q, status: Active%s}) {
-		id allocatedTokens indexer { id url stakedTokens } ` + deploymentFields + ` }`
+		id allocatedTokens %s indexer { id url stakedTokens } ` + deploymentFields + ` }`
+	legacyField = "isLegacy"
 )
 
 var errNoSubgraphs = errors.New("the answer has no subgraphs")
@@ -45,7 +46,8 @@ type reading struct {
 
 	topology    topology
 	pages       int
-	skipped     int // rows that made no sense
+	skipped     int  // rows that made no sense
+	preHorizon  bool // the network subgraph has no legacyField
 	buffer      bytes.Buffer
 	page        networkPage
 	deployments map[idPrefix]uint32
@@ -211,7 +213,7 @@ func (r *reading) allocationsOf(ctx context.Context, indexer graph.IndexerID) er
 
 func (r *reading) allocations(ctx context.Context, filter string) error {
 	for last := ""; ; {
-		page, err := r.query(ctx, fmt.Sprintf(allocationsField, pageSize, last, filter))
+		page, err := r.allocationsAfter(ctx, last, pageSize, filter)
 		if err != nil {
 			return err
 		}
@@ -225,6 +227,18 @@ func (r *reading) allocations(ctx context.Context, filter string) error {
 			return err
 		}
 	}
+}
+
+// allocationsAfter does without legacyField if the network subgraph is too old to have it.
+func (r *reading) allocationsAfter(ctx context.Context, id string, limit int, filter string) (*networkPage, error) {
+	if !r.preHorizon {
+		page, err := r.query(ctx, fmt.Sprintf(allocationsField, limit, id, filter, legacyField))
+		if r.preHorizon = err != nil && strings.Contains(err.Error(), legacyField); !r.preHorizon {
+			return page, err
+		}
+		r.pages-- // a refused first page has pinned no block
+	}
+	return r.query(ctx, fmt.Sprintf(allocationsField, limit, id, filter, ""))
 }
 
 // advance cannot ask for a greater id: the order is the database's collation.
@@ -259,7 +273,7 @@ func (r *reading) addAllocation(row *allocationRow) {
 	}
 	entry := &r.topology.Indexers[at]
 	entry.Allocations = append(entry.Allocations,
-		allocation{graph.AllocationID(id), r.deployment(&row.deployment), [2]uint64{high, low}})
+		allocation{graph.AllocationID(id), r.deployment(&row.deployment), [2]uint64{high, low}, row.legacy})
 }
 
 // deployment returns a deployment's position, or noDeployment if it is not valid.

@@ -9,7 +9,8 @@ import (
 )
 
 // topology is the network subgraph's content at one block, before any setting
-// applies. It is also the saved format: changing it needs a new savedHeader.
+// applies. It is also the saved format: changing it needs a new savedHeader,
+// except to add a field whose zero is safe, since gob skips what it does not know.
 // Deployments are referred to by their position.
 type topology struct {
 	Block       graph.Block
@@ -39,6 +40,20 @@ type allocation struct {
 	ID         graph.AllocationID
 	Deployment uint32
 	Tokens     [2]uint64 // high, low
+	Legacy     bool      // opened before Horizon
+}
+
+// compare puts first the allocation that receipts should name: the largest, but
+// a legacy one only for want of another, since tap-agent drops its receipts.
+func (a allocation) compare(b allocation) int {
+	switch {
+	case a.Legacy == b.Legacy:
+		return slices.Compare(b.Tokens[:], a.Tokens[:])
+	case a.Legacy:
+		return 1
+	default:
+		return -1
+	}
 }
 
 // noDeployment marks an allocation on a deployment without a usable manifest.
@@ -60,7 +75,7 @@ func (t *topology) offer(r registration) *offer {
 	if u, err := url.Parse(r.URL); err == nil && isHTTP(u) {
 		o.url = u
 	}
-	slices.SortStableFunc(r.Allocations, func(a, b allocation) int { return slices.Compare(b.Tokens[:], a.Tokens[:]) })
+	slices.SortStableFunc(r.Allocations, allocation.compare)
 	o.allocations = make([]graph.AllocationID, len(r.Allocations))
 	o.pairs = make([]pair, 0, len(r.Allocations))
 	for i, a := range r.Allocations {

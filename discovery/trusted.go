@@ -138,7 +138,7 @@ func (r *reading) sample(ctx context.Context) error {
 	if len(page.subgraphs) == 0 {
 		return errNoSubgraphs
 	}
-	_, err = r.query(ctx, fmt.Sprintf(allocationsField, 1, "", ""))
+	_, err = r.allocationsAfter(ctx, "", 1, "")
 	return err
 }
 

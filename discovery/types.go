@@ -82,7 +82,7 @@ func (i *Indexer) HasAllocation(address graph.AllocationID) bool {
 // Indexing is one indexer's copy of one deployment.
 type Indexing struct {
 	Indexer *Indexer
-	// Allocation is its largest on the deployment; zero for an own indexer.
+	// Allocation is its largest on the deployment, a legacy one only if it has no other; zero for an own indexer.
 	Allocation graph.AllocationID
 	// Health excludes nothing by itself: a stopped copy still has its old blocks.
 	Health Health

@@ -61,6 +61,7 @@ type fakeAllocation struct {
 	indexer    *fakeIndexer
 	deployment graph.DeploymentID
 	tokens     string
+	legacy     bool
 }
 
 type fakeIndexer struct {
@@ -122,7 +123,13 @@ func (w *world) allocate(x *fakeIndexer, on graph.DeploymentID, tokens string) g
 	w.block++
 	hash := graph.Keccak256(fmt.Append(nil, "a", w.block))
 	id := graph.AllocationID(hash[:20])
-	w.allocations = append(w.allocations, fakeAllocation{id.String(), x, on, tokens})
+	w.allocations = append(w.allocations, fakeAllocation{id.String(), x, on, tokens, false})
+	return id
+}
+
+func (w *world) allocateLegacy(x *fakeIndexer, on graph.DeploymentID, tokens string) graph.AllocationID {
+	id := w.allocate(x, on, tokens)
+	w.allocations[len(w.allocations)-1].legacy = true
 	return id
 }
 
@@ -255,6 +262,9 @@ func (w *world) answer(query string) string {
 					"id": a.id, "allocatedTokens": a.tokens, "subgraphDeployment": w.deployment(a.deployment),
 					"indexer": object{"id": a.indexer.id, "url": a.indexer.url, "stakedTokens": "100000000000000000000000"},
 				})
+				if strings.Contains(query, "isLegacy") {
+					rows[len(rows)-1]["isLegacy"] = a.legacy
+				}
 			}
 		}
 		data["allocations"] = rows
