@@ -14,7 +14,7 @@ const (
 	// smallBytes is about what the reply's connection costs anyway. Small
 	// replies are bounded by the number of queries in flight, and take no lock.
 	smallBytes     = 32 << 10
-	mediumBytes    = 2 << 20 // also the largest pooled buffer
+	mediumBytes    = 2 << 20 // also the largest pooled buffer, and a large reply's piece
 	maxBufferBytes = 1 << 30
 
 	mediumTotal   = 256 << 20
@@ -35,7 +35,13 @@ type buffer struct {
 	bytes  []byte
 	ledger *ledger // that was charged for it, if any
 	host   string
+
+	// A large reply is a chain of pieces while it arrives.
+	previous *buffer
+	offset   int // of bytes in the reply
 }
+
+func (b *buffer) size() int { return b.offset + len(b.bytes) }
 
 func newMemory(maxResponseBytes int) *memory {
 	return &memory{
@@ -58,21 +64,21 @@ func (m *memory) get(size int) *buffer {
 	return &buffer{bytes: make([]byte, 0, minBufferBytes<<i)}
 }
 
-// borrow is get on a host's account. It returns nil if the host has its share.
+// borrow is get on a host's account, for at most mediumBytes. It returns nil if
+// the host has its share.
 func (m *memory) borrow(host string, size int) *buffer {
 	if size <= smallBytes {
 		return m.get(size)
 	}
-	if size <= mediumBytes {
-		size = minBufferBytes << poolIndex(size)
+	size = minBufferBytes << poolIndex(size)
+	if b := m.charge(&m.medium, host, size); b != nil {
+		return b
 	}
-	var account *ledger
-	switch {
-	case size <= mediumBytes && m.medium.take(host, int64(size)):
-		account = &m.medium
-	case m.large.take(host, int64(size)):
-		account = &m.large
-	default:
+	return m.charge(&m.large, host, size)
+}
+
+func (m *memory) charge(account *ledger, host string, size int) *buffer {
+	if !account.take(host, int64(size)) {
 		return nil
 	}
 	b := m.get(size)
@@ -80,33 +86,60 @@ func (m *memory) borrow(host string, size int) *buffer {
 	return b
 }
 
-// grow trades a full buffer for a larger one, or for nil. The contents will
-// not need more than ceiling bytes.
-func (m *memory) grow(host string, full *buffer, ceiling int) *buffer {
-	defer m.put(full)
-	size := max(2*len(full.bytes), smallBytes)
-	if size+1 >= ceiling {
-		size = max(ceiling, len(full.bytes)+1)
+// grow trades a full buffer for one with room, or for nil. From mediumBytes on
+// it adds a piece, since doubling would charge a reply up to thrice its size.
+func (m *memory) grow(host string, full *buffer) *buffer {
+	if len(full.bytes) < mediumBytes {
+		defer m.put(full)
+		b := m.borrow(host, max(2*len(full.bytes), smallBytes))
+		if b != nil {
+			b.bytes = append(b.bytes, full.bytes...)
+		}
+		return b
 	}
-	b := m.borrow(host, size)
-	if b != nil {
-		b.bytes = append(b.bytes, full.bytes...)
+	if full.ledger == &m.medium && m.large.take(host, mediumBytes) {
+		m.medium.give(host, mediumBytes)
+		full.ledger = &m.large
 	}
-	return b
+	if full.ledger == &m.large {
+		if b := m.charge(&m.large, host, mediumBytes); b != nil {
+			b.previous, b.offset = full, full.size()
+			return b
+		}
+	}
+	m.put(full)
+	return nil
 }
 
-// put takes back a buffer, or nil.
+// join trades a reply's pieces for one buffer, which takes over their charge. So
+// it cannot fail, and while it copies it uses what decoding will use after it.
+func (m *memory) join(last *buffer) *buffer {
+	if last.previous == nil {
+		return last
+	}
+	whole := m.get(last.size())
+	whole.bytes, whole.ledger, whole.host = whole.bytes[:last.size()], &m.large, last.host
+	for piece := last; piece != nil; piece = piece.previous {
+		copy(whole.bytes[piece.offset:], piece.bytes)
+		piece.ledger = nil
+	}
+	m.large.give(last.host, int64(last.offset+mediumBytes-cap(whole.bytes)))
+	m.put(last)
+	return whole
+}
+
+// put takes back a buffer with the pieces before it, or nil.
 func (m *memory) put(b *buffer) {
-	if b == nil {
-		return
-	}
-	size := cap(b.bytes)
-	if b.ledger != nil {
-		b.ledger.give(b.host, int64(size))
-	}
-	if size <= mediumBytes {
-		*b = buffer{bytes: b.bytes[:0]}
-		m.pools[poolIndex(size)].Put(b)
+	for b != nil {
+		size, previous := cap(b.bytes), b.previous
+		if b.ledger != nil {
+			b.ledger.give(b.host, int64(size))
+		}
+		if size <= mediumBytes {
+			*b = buffer{bytes: b.bytes[:0]}
+			m.pools[poolIndex(size)].Put(b)
+		}
+		b = previous
 	}
 }
 

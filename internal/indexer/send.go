@@ -86,32 +86,32 @@ func (r *Request) queryURL() *url.URL {
 	return &url.URL{Scheme: base.Scheme, Host: base.Host, Path: directory + route + id}
 }
 
-// read fills a buffer that doubles as the body arrives, on the host's account.
+// read fills a buffer that grows as the body arrives, on the host's account.
 func (c *Client) read(ctx context.Context, host string, response *httppool.Reply) (*buffer, *Failure) {
 	if response.ContentLength > int64(c.maxResponseBytes) {
 		return nil, tooLarge(c.maxResponseBytes)
 	}
-	// One byte to spare lets the last read see the end without growing.
-	size, ceiling := minBufferBytes, c.maxResponseBytes+1
+	size := minBufferBytes
 	if response.ContentLength >= 0 {
-		ceiling = int(response.ContentLength) + 1
-		size = min(ceiling, mediumBytes) // a mere claim earns no large buffer
+		// One byte to spare lets the last read see the end without growing. A mere
+		// claim earns no large buffer.
+		size = min(int(response.ContentLength)+1, mediumBytes)
 	}
 	b := c.memory.borrow(host, size)
 	for b != nil {
 		n, err := response.Body.Read(b.bytes[len(b.bytes):cap(b.bytes)])
 		b.bytes = b.bytes[:len(b.bytes)+n]
 		switch {
-		case len(b.bytes) > c.maxResponseBytes:
+		case b.size() > c.maxResponseBytes:
 			c.memory.put(b)
 			return nil, tooLarge(c.maxResponseBytes)
 		case errors.Is(err, io.EOF):
-			return b, nil
+			return c.memory.join(b), nil
 		case err != nil:
 			c.memory.put(b)
 			return nil, networkFailure(ctx, err)
 		case len(b.bytes) == cap(b.bytes):
-			b = c.memory.grow(host, b, ceiling)
+			b = c.memory.grow(host, b)
 		}
 	}
 	return nil, outOfMemory()
