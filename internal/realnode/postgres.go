@@ -92,7 +92,8 @@ func (p *postgres) createDatabase() string {
 	return name
 }
 
-// postgresURL turns TLS off, so that a Link can read the statements.
+// postgresURL turns TLS off, so that a Link can read the statements. graph-node
+// insists on a password.
 func postgresURL(port int, database string) string {
-	return "postgresql://graph@" + loopback(port) + "/" + database + "?sslmode=disable"
+	return "postgresql://graph:unchecked@" + loopback(port) + "/" + database + "?sslmode=disable"
 }

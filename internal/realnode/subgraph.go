@@ -35,7 +35,6 @@ const (
 	NonFatal   Variant = "non-fatal"
 	Passing    Variant = "passing" // fails and is retried until Node.Heal
 	Pruned     Variant = "pruned"
-	Unstarted  Variant = "unstarted" // the chain never reaches its first block
 )
 
 // edits turn the built manifest and schema into a variant's: old and new texts in turn.
@@ -45,7 +44,6 @@ var edits = map[Variant][]string{
 	NonFatal:   {"handleBlock", "handleBlockOrAbort", "features: []", "features: [nonFatalErrors]"},
 	Passing:    {"handleBlock", "handleBlockWithName"},
 	Pruned:     {"prune: never", fmt.Sprint("prune: ", PrunedHistory)},
-	Unstarted:  {"startBlock: 1000", "startBlock: 1000000"},
 }
 
 //go:embed testdata/subgraph/subgraph.yaml testdata/subgraph/schema.graphql testdata/subgraph/mapping.ts testdata/subgraph/abi.json
