@@ -102,6 +102,9 @@ func (n *Network) answer(key answerKey, request gql.Request) *answer {
 		FirstError: key.firstError, MaxFirst: key.maxFirst, NoTimestamps: key.noTimestamps,
 		Table: func(entity string, block uint64) store.Rows { return market{followed, block}.table(entity) },
 	}, request)
+	if result.Crashed { // what indexer-service makes of that
+		result.Body = fmt.Appendf(nil, `{"message":"Failed to process query: error sending request for url (http://127.0.0.1:8000/subgraphs/id/%s)"}`, key.deployment.text)
+	}
 	result.Body = extend(result.Body, key.tampered, n.options.AnswerBytes)
 	a := newAnswer(key, result)
 	a.indexed = indexedHeader(followed.Block(key.latest), key.noTimestamps)

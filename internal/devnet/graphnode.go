@@ -52,6 +52,9 @@ func (i *Indexer) serveGraphNode(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	answer := i.answer(q, c)
+	if answer.Crashed {
+		panic(http.ErrAbortHandler)
+	}
 	if answer.refused {
 		writeBody(w, http.StatusBadRequest, answer.Body)
 		return
@@ -95,7 +98,7 @@ func (i *Indexer) answer(q *query, c condition) *answer {
 // announce sets the graph-indexed header.
 func (i *Indexer) announce(w http.ResponseWriter, a *answer, c condition) {
 	switch {
-	case i.spec.NoIndexedHeader || a.refused:
+	case i.spec.NoIndexedHeader || a.refused || a.Crashed:
 	case c.has(FaultFalseHead) && a.Executed:
 		setIndexed(w, a.Result, indexedHeader(falseHead(a.key.deployment.chain.load()), i.spec.NoTimestamps))
 	default:

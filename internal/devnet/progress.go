@@ -21,7 +21,7 @@ func (i *Indexer) progress(d *deployment, c condition) progress {
 	if !set {
 		lag = c.lag + syncLag
 	}
-	p := progress{earliest: StartBlock, synced: syncLag == 0 || lag < time.Minute}
+	p := progress{earliest: StartBlock - 1, synced: syncLag == 0 || lag < time.Minute}
 	if c.has(FaultStale, FaultStaleAnswers) {
 		lag += StaleLag
 	}
@@ -40,7 +40,7 @@ func (i *Indexer) progress(d *deployment, c condition) progress {
 		_, block := reached(failure)
 		p.firstError = min(block, p.latest)
 	}
-	if history := cmp.Or(c.histories[d.id], i.spec.History); history > 0 && p.latest-StartBlock > history {
+	if history := cmp.Or(c.histories[d.id], i.spec.History); history > 0 && p.latest-p.earliest > history {
 		p.earliest = p.latest - history
 	}
 	return p

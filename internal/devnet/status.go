@@ -249,7 +249,7 @@ func (r statusRoot) status(d *deployment) gql.Object {
 	case c.has(FaultFailed):
 		status["health"], status["fatalError"] = "failed", failure
 	case c.has(FaultPassingError):
-		status["health"], status["fatalError"] = "failed", gql.Map{"message": passingError, "deterministic": false}
+		status["health"], status["fatalError"] = "failed", gql.Map{"message": passingError, "deterministic": false, "block": statusBlock(p.chain, p.latest+1)}
 	case c.has(FaultNonFatal):
 		status["health"], status["nonFatalErrors"] = "unhealthy", []gql.Object{failure}
 	}

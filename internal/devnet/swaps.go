@@ -42,6 +42,9 @@ type market struct {
 }
 
 func (m market) table(entity string) store.Rows {
+	if m.block < StartBlock { // graph-node's earliest block is the one before
+		return store.Rows{}
+	}
 	if entity == "Token" {
 		return store.Rows{Len: len(tokens), At: m.token, ID: tokenID}
 	}

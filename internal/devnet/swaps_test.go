@@ -71,6 +71,7 @@ func TestErrorsAreGraphNodes(t *testing.T) {
 		check(`{swaps(first: 1)}`, "{}", true, head)
 		check("{"+strings.Repeat("swaps {tokenIn {", 130)+"id"+strings.Repeat("}", 261), "query has a depth that exceeds the limit", false, "null")
 		check("{"+strings.Repeat("__typename ", 20_001)+"}", "query is too expensive", false, "null")
+		check(`{swaps {...Missing}}`, `{"message":"Failed to process query:`, false, "")
 		check(`{swaps`, `{"errors":`, true, "null")
 	})
 }

@@ -6,6 +6,9 @@ import (
 	"github.com/vektah/gqlparser/v2/ast"
 )
 
+// ErrUndefinedFragment is for a query on which graph-node's handler panics.
+var ErrUndefinedFragment = Unattestablef("a fragment is not defined")
+
 // check walks the whole query before anything is planned, skipped parts too. It
 // notes every unknown name, and returns an error for what ends the walk.
 func (p *planner) check(parent *ast.Definition, selections ast.SelectionSet, depth int) error {
@@ -54,7 +57,7 @@ func (p *planner) checkOn(name string, selections ast.SelectionSet, depth int) e
 func (p *planner) checkSpread(name string, depth int) error {
 	fragment := p.fragments.ForName(name)
 	if fragment == nil {
-		return Errorf("fragment `%s` is not defined", name)
+		return ErrUndefinedFragment
 	}
 	if p.spreading[name] {
 		return Errorf("query has fragment cycle including `%s`", name)

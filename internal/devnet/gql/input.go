@@ -62,7 +62,7 @@ func spell(value any) string {
 		}
 		return "Float(" + v.String() + ")"
 	case int64:
-		return "Int(Number(" + strconv.FormatInt(v, 10) + "))"
+		return "Int(Number(" + strconv.Itoa(int(int32(v))) + "))" // it wraps there too
 	case []any:
 		for _, element := range v {
 			parts = append(parts, spell(element))

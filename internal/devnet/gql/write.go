@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"strconv"
+	"strings"
 )
 
 // writer resolves fields and appends them as JSON in one pass.
@@ -91,10 +92,11 @@ func AppendString[T string | []byte](buf []byte, text T) []byte {
 			continue
 		}
 		buf = append(buf, text[start:i]...)
-		if start = i + 1; c < ' ' {
-			buf = fmt.Appendf(buf, `\u%04x`, c)
+		start = i + 1
+		if short := strings.IndexByte("\"\\\b\f\n\r\t", c); short >= 0 {
+			buf = append(buf, '\\', `"\bfnrt`[short])
 		} else {
-			buf = append(buf, '\\', c)
+			buf = fmt.Appendf(buf, `\u%04x`, c)
 		}
 	}
 	return append(append(buf, text[start:]...), '"')

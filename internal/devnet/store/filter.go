@@ -144,6 +144,9 @@ func isAmong(value, operand any) (bool, error) {
 // convert gives an operand the type of the value that it is compared with.
 func convert(operand, like any) (any, error) {
 	text, _ := operand.(string)
+	if strings.ContainsRune(text, 0) { // PostgreSQL refuses it, so a client's mistake reads like the node's
+		return nil, gql.Unattestablef(`Failed to get entities from store: invalid byte sequence for encoding "UTF8": 0x00, query = select -- binds: [%q]`, text)
+	}
 	switch like.(type) {
 	case BigInt:
 		n, err := graph.ParseWei(text)

@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"encoding/hex"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -34,6 +35,7 @@ type Result struct {
 	Body       []byte
 	Attestable bool
 	Executed   bool // else the graph-indexed header is null
+	Crashed    bool // graph-node closes the connection with no reply
 }
 
 var errIndexing = gql.Unattestablef("indexing_error")
@@ -61,7 +63,7 @@ func (s *Schema) Query(source Source, request gql.Request) Result {
 	for _, g := range groups {
 		s.run(source, g, &answer)
 	}
-	return Result{Body: answer.Body(), Attestable: answer.Attestable(), Executed: err == nil}
+	return Result{Body: answer.Body(), Attestable: answer.Attestable(), Executed: err == nil, Crashed: errors.Is(err, gql.ErrUndefinedFragment)}
 }
 
 func (s *Schema) locate(source Source, request gql.Request) (groups []group, err error) {
