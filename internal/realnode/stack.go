@@ -19,7 +19,7 @@ const (
 )
 
 // patience bounds every wait for a peer. A debug build on a busy host is slow.
-const patience = 3 * time.Minute
+const patience = 90 * time.Second
 
 // Stack is a chain, and what the graph-nodes that index it share.
 type Stack struct {
