@@ -20,8 +20,9 @@ func TestChain(t *testing.T) {
 	node.AwaitHead(Healthy)
 
 	t.Run("idle, then resumed", func(t *testing.T) {
-		during(40*time.Second, func() { wantSwap(t, g.ask(t, Healthy, newestSwap)) })
-		g.ask(t, Healthy, newestSwap, maxBehind, "30") // may be refused: one node cannot show that the chain is idle
+		during(30*time.Second, func() { wantSwap(t, g.ask(t, Healthy, newestSwap)) })
+		// These may be refused, since one node cannot show that the chain is idle.
+		during(40*time.Second, func() { g.ask(t, Healthy, newestSwap, maxBehind, "30") })
 		s.Chain.Mine(1)
 		node.AwaitHead(Healthy)
 		wantSwap(t, g.ask(t, Healthy, newestSwap, maxBehind, "30"))

@@ -57,7 +57,8 @@ func (n *Node) Start() {
 	// Only indexing is tuned. Queries meet graph-node's defaults.
 	c.Env = append(c.Env,
 		"ETHEREUM_POLLING_INTERVAL=250",
-		"ETHEREUM_REORG_THRESHOLD=10", // pruning must keep more than this
+		"GRAPH_CHAIN_HEAD_WATCHER_TIMEOUT=1", // else a block after a pause can wait 30 s
+		"ETHEREUM_REORG_THRESHOLD=10",        // pruning must keep more than this
 		"GRAPH_MIN_HISTORY_BLOCKS=11",
 		"GRAPH_STORE_WRITE_BATCH_SIZE=0", // progress shows block by block
 		"GRAPH_DISABLE_FAIL_FAST=true",   // a non-fatal error does not end a sync

@@ -10,25 +10,19 @@ import (
 
 func TestNewVersion(t *testing.T) {
 	t.Parallel()
-	const alias, stuckAt = "/api/subgraphs/name/swaps", NewVersionStart + 3
+	const alias = "/api/subgraphs/name/swaps"
 	s := Start(t)
 	node := s.Node(Healthy)
-	_, release := node.Database.Hold(fmt.Sprintf("0x%016x", stuckAt+1)) // the id of the next block's swap
-	node.Deploy(NewVersion)
-	node.Await(NewVersion, func(status Status) bool { return status.Latest == stuckAt })
+	// syncTo lets the new version go on, and stops it at a block by holding the next one's swap.
+	syncTo := func(block uint64, proceed func()) (release func()) {
+		_, release = node.Database.Hold(fmt.Sprintf("0x%016x", block+1))
+		proceed()
+		node.Await(NewVersion, func(status Status) bool { return status.Latest == block })
+		return release
+	}
+	release := syncTo(NewVersionStart+3, func() { node.Deploy(NewVersion) })
 	s.Chain.Mine(1)
 	node.AwaitHead(Healthy)
-
-	t.Run("the only copy is frozen", func(t *testing.T) {
-		g := startGateway(t, s, own([]*Node{node}, NewVersion))
-		reply := g.ask(t, NewVersion, newestSwap)
-		if label, age := secondsBehind(t, reply), wantSwap(t, reply).age(); (label - age).Abs() > time.Minute {
-			t.Errorf("an answer %v old is labelled %v", age, label)
-		}
-		if reply := g.ask(t, NewVersion, newestSwap, maxBehind, "60"); reply.Failure() == nil {
-			t.Errorf("a limit of 60 s let through %s", reply.Body)
-		}
-	})
 
 	config := own([]*Node{node}, NewVersion, Healthy)
 	config["aliases"] = settings{"swaps": []graph.DeploymentID{s.Deployment(NewVersion), s.Deployment(Healthy)}}
@@ -44,6 +38,18 @@ func TestNewVersion(t *testing.T) {
 	t.Run("the old one while it syncs", func(t *testing.T) {
 		during(5*time.Second, func() { freshVersion(t) })
 	})
+	release = syncTo(FirstHead-100, release) // 21 minutes back
+	t.Run("the only copy is frozen", func(t *testing.T) {
+		g := startGateway(t, s, own([]*Node{node}, NewVersion))
+		reply := g.ask(t, NewVersion, newestSwap)
+		if label, age := secondsBehind(t, reply), wantSwap(t, reply).age(); (label - age).Abs() > time.Minute {
+			t.Errorf("an answer %v old is labelled %v", age, label)
+		}
+		if reply := g.ask(t, NewVersion, newestSwap, maxBehind, "60"); reply.Failure() == nil {
+			t.Errorf("a limit of 60 s let through %s", reply.Body)
+		}
+	})
+
 	release()
 	node.AwaitHead(NewVersion)
 	s.Chain.Run()
