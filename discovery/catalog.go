@@ -94,7 +94,7 @@ func (c *catalog) addDeployments(t *topology, opts *Options) (places []uint32) {
 	var own []manifest
 	for _, indexer := range opts.OwnIndexers {
 		for _, id := range indexer.Deployments {
-			own = append(own, manifest{ID: id, Network: "own:" + id.String()})
+			own = append(own, manifest{ID: id, Network: ownChainPrefix + id.String()})
 		}
 	}
 	source := func(position uint32) *manifest {

@@ -26,7 +26,7 @@ func FuzzProbe(f *testing.F) {
 		for _, own := range []bool{false, true} {
 			o := &offer{url: mustURL("http://a/"), own: own, pairs: []pair{{deployment: dep(0)}, {deployment: dep(1)}}}
 			p := &probe{
-				opts: &opts, models: newModelTable(), peer: peer{client: opts.IndexerClient, url: o.url},
+				opts: &opts, snapshot: emptySnapshot(newCatalog(&topology{}, nil, &opts)), models: newModelTable(), peer: peer{client: opts.IndexerClient, url: o.url},
 				poiKeys: []poiKey{{dep(0), 5}}, answered: func() {}, report: report{offer: o},
 			}
 			err := p.run(t.Context())

@@ -60,8 +60,8 @@ type Options struct {
 	Resolver Resolver
 
 	// OnHead reports, after each successful probe and before it is published, the
-	// highest block that the indexer claims on each chain. Calls for different
-	// indexers are concurrent.
+	// highest block that the indexer claims on each chain, named as by
+	// Deployment.ChainOf. Calls for different indexers are concurrent.
 	OnHead func(indexer graph.IndexerID, chain string, number uint64, at time.Time)
 
 	Logger  *slog.Logger          // nil discards

@@ -22,6 +22,8 @@ import (
 const (
 	probeTimeout   = 60 * time.Second
 	requestTimeout = 10 * time.Second
+	// listTimeout is longer, since a busy graph-node is slow to tell its statuses.
+	listTimeout = 30 * time.Second
 	// parallelRequests is how many batches of one kind an indexer gets at a time.
 	parallelRequests = 4
 	maxSmallReply    = 64 << 10
@@ -32,6 +34,7 @@ const (
 // indexers' probes, and fills its report without a lock.
 type probe struct {
 	opts     *Options
+	snapshot *Snapshot
 	hosts    hostBlocklist
 	models   *modelTable
 	peer     peer
@@ -49,6 +52,8 @@ type report struct {
 	// refusal is why the indexer may not be used at all. It holds only if vetted.
 	refusal *graph.Exclusion
 	vetted  bool
+	// hostChecked is set even if the rest of the vetting fails.
+	hostChecked bool
 
 	progress []progress   // for each of offer.pairs; nil if not asked
 	costs    []*CostModel // likewise; nil if not answered
@@ -86,7 +91,7 @@ func (p *probe) vet(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("resolving its host: %w", err)
 	}
-	if blocked {
+	if p.hostChecked = true; blocked {
 		p.refusal, p.vetted = &graph.Exclusion{Reason: graph.ReasonBlocked, Detail: "bad host"}, true
 		return nil
 	}
@@ -164,7 +169,7 @@ type rowQuery struct {
 }
 
 func (p *probe) queryRows(ctx context.Context, q rowQuery, each func(row []byte)) error {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
 	body, err := p.peer.at(q.path).open(ctx, "{"+q.field+"("+q.arguments+"){"+q.selection+"}}")
 	if err != nil {

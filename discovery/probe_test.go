@@ -203,7 +203,7 @@ func TestUnreachableIndexerBacksOffAndIsReadmitted(t *testing.T) {
 func TestOnHeadComesBeforePublication(t *testing.T) {
 	bubble(t, func(t *testing.T, w *world) {
 		x, opts := w.addIndexer("a", deps(3)...), w.options()
-		w.manifests[dep(2)] = object{"network": "base"}
+		w.manifests[dep(2)] = object{"network": "base"} // but the indexer names mainnet
 		var s *Service
 		var mu sync.Mutex
 		var heads []string
@@ -221,7 +221,8 @@ func TestOnHeadComesBeforePublication(t *testing.T) {
 		run(t, s.Run)
 		w.edit(func() { x.rows[dep(1)] = statusOf(dep(1), "1010", nil) })
 		<-s.Refresh(x.id, false)
-		sameList(t, "heads", heads, "base 1005", "mainnet 1005", "base 1005", "mainnet 1010")
+		other := "other:" + dep(2).String() + " 1005"
+		sameList(t, "heads", heads, "mainnet 1005", other, "mainnet 1010", other)
 	})
 }
 
@@ -278,7 +279,7 @@ func TestHostileRepliesCostBoundedTimeAndBytes(t *testing.T) {
 				}
 				pass(quietGrace)
 				wantPair(t, s, good.id, dep(0), usable)
-				pass(requestTimeout)
+				pass(listTimeout)
 				for indexer := range s.Snapshot().Indexers() {
 					if reasonOf(indexer.Excluded) == graph.ReasonInitializing {
 						t.Errorf("%v is still being probed", indexer.URL)

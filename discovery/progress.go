@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/Masterminds/semver/v3"
 
+	"graphgateway/graph"
 	"graphgateway/internal/rawjson"
 )
 
@@ -35,12 +37,19 @@ type progress struct {
 	health           Health
 	earliest, latest uint64
 	head             uint64 // the chain's, as this indexer sees it
-	at               time.Time
+	otherChain       bool   // than the manifest's
+	// An own indexer tells its block's timestamp, and of errors but not their kind.
+	timestamp uint32
+	errors    bool
+	at        time.Time
 }
 
 type statusRow struct {
 	subgraph, health, paused []byte
-	head, latest, earliest   digits // of the first chain
+	passingError             bool // which graph-node is retrying
+	// These are of the first chain.
+	network                []byte
+	head, latest, earliest digits
 }
 
 // readStatus reports false for junk.
@@ -54,6 +63,12 @@ func readStatus(raw []byte) (row statusRow, ok bool) {
 			row.health = c.Text()
 		case "paused":
 			row.paused = c.Raw()
+		case "fatalError":
+			for key := range c.Members() {
+				if string(key) == "deterministic" {
+					row.passingError = string(c.Raw()) == "false"
+				}
+			}
 		case "chains":
 			for i := range c.Elements() {
 				if i == 0 {
@@ -68,6 +83,8 @@ func readStatus(raw []byte) (row statusRow, ok bool) {
 func (row *statusRow) readChain(c *rawjson.Cursor) {
 	for key := range c.Members() {
 		switch string(key) {
+		case "network":
+			row.network = c.Text()
 		case "chainHeadBlock":
 			row.head = readBlockNumber(c)
 		case "latestBlock":
@@ -89,7 +106,7 @@ func readBlockNumber(c *rawjson.Cursor) (number digits) {
 
 func (p *probe) readProgress(ctx context.Context) error {
 	p.progress = make([]progress, len(p.offer.pairs))
-	selection := "subgraph health chains{network chainHeadBlock{number} latestBlock{number} earliestBlock{number}}"
+	selection := "subgraph health fatalError{deterministic} chains{network chainHeadBlock{number} latestBlock{number} earliestBlock{number}}"
 	if !below(p.graphNode, semver.New(0, 33, 0, "", "")) {
 		selection += " paused"
 	}
@@ -110,6 +127,7 @@ func (p *probe) readStatuses(ctx context.Context, b batch, selection string) err
 		row, ok := readStatus(raw)
 		if i, asked := p.ids.find(row.subgraph, b); ok && asked && p.progress[i].status != reported {
 			p.progress[i] = row.progress(time.Now())
+			p.progress[i].otherChain = p.namesOtherChain(p.offer.pairs[i].deployment, row.network)
 		}
 	})
 	for i := b.start; i < b.end && err == nil; i++ {
@@ -118,10 +136,16 @@ func (p *probe) readStatuses(ctx context.Context, b batch, selection string) err
 	return err
 }
 
+func (p *probe) namesOtherChain(id graph.DeploymentID, name []byte) bool {
+	deployment := p.snapshot.Deployment(id)
+	return deployment != nil && len(name) > 0 &&
+		string(name) != deployment.Chain && p.opts.ChainAliases[string(name)] != deployment.Chain
+}
+
 func (row *statusRow) progress(now time.Time) progress {
 	found := progress{status: unlisted}
 	switch paused := string(row.paused); {
-	case string(row.health) == "failed":
+	case string(row.health) == "failed" && !row.passingError:
 		found.health = Failed
 	case paused == "true", paused == "null": // null: assigned to no node
 		found.health = Paused
@@ -144,7 +168,7 @@ func (p *probe) readOwn(ctx context.Context) error {
 	p.vetted, p.progress = true, make([]progress, len(p.offer.pairs))
 	return inParallel(ctx, len(p.progress), 1, func(b batch) error {
 		path := "subgraphs/id/" + p.offer.pairs[b.start].deployment.String()
-		body, err := p.read(ctx, path, "{ _meta { block { number } hasIndexingErrors } }")
+		body, err := p.read(ctx, path, "{ _meta { block { number timestamp } hasIndexingErrors } }")
 		if err != nil {
 			return err
 		}
@@ -167,8 +191,9 @@ func ownProgress(body []byte, now time.Time) (progress, error) {
 	if hasLatest {
 		found = progress{status: reported, latest: latest, head: latest, at: now}
 	}
-	if data.Meta.HasIndexingErrors || strings.Contains(string(refusal), "indexing_error") {
-		found.health = Failed
+	if seconds, ok := data.Meta.Block.Timestamp.uint(); ok && seconds <= math.MaxUint32 {
+		found.timestamp = uint32(seconds)
 	}
+	found.errors = data.Meta.HasIndexingErrors || strings.Contains(string(refusal), "indexing_error")
 	return found, nil
 }

@@ -89,8 +89,15 @@ func (r *report) layOver(x *Indexing, deployment graph.DeploymentID) {
 		return
 	}
 	if found := r.progress[i]; found.status != unasked {
+		if found.errors && !found.advancesOn(x) {
+			found.health = Failed
+		}
 		x.status, x.Health, x.ProbedAt = found.status, found.health, found.at
-		x.EarliestBlock, x.LatestBlock = found.earliest, found.latest
+		x.EarliestBlock, x.LatestBlock, x.timestamp = found.earliest, found.latest, found.timestamp
+		if found.status == reported {
+			x.namesChain = !found.otherChain
+			x.namesOtherChain = found.otherChain
+		}
 	}
 	x.status = max(x.status, unlisted)
 	if r.costs != nil {
@@ -98,10 +105,21 @@ func (r *report) layOver(x *Indexing, deployment graph.DeploymentID) {
 	}
 }
 
+// advancesOn tells non-fatal errors from a fatal one, which stops the block.
+func (p *progress) advancesOn(last *Indexing) bool {
+	if last.ProbedAt.IsZero() {
+		return p.status == reported && p.at.Sub(time.Unix(int64(p.timestamp), 0)) < time.Minute
+	}
+	return p.latest > last.LatestBlock
+}
+
 // judge sets x's Excluded and Since. old is the pair as last published, or nil.
 func (s *Service) judge(x, old *Indexing, deployment graph.DeploymentID, m *member, now time.Time) {
 	var verdict graph.Exclusion
-	switch blocked := s.blocklist.verdict(deployment, m); {
+	blocked := s.blocklist.verdict(deployment, m)
+	x.barred = blocked != "" || m.offer.url == nil || m.refusal != nil ||
+		len(s.opts.BlockedNetworks) > 0 && !m.offer.own && !m.hostChecked
+	switch {
 	case blocked != "" && (blocked != unansweredPOI || x.Indexer.Excluded == nil):
 		verdict = graph.Exclusion{Reason: graph.ReasonBlocked, Detail: blocked}
 	case x.Indexer.Excluded != nil:

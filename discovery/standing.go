@@ -14,8 +14,9 @@ import (
 // standing is what probes of the indexer's present URL have shown.
 type standing struct {
 	software
-	refusal *graph.Exclusion
-	pois    map[poiKey]knownPOI
+	refusal     *graph.Exclusion
+	hostChecked bool
+	pois        map[poiKey]knownPOI
 
 	tried        bool
 	probedAt     time.Time // of the last success
@@ -27,7 +28,7 @@ type standing struct {
 
 // probe questions an indexer and publishes what it says.
 func (s *Service) probe(ctx context.Context, m *member) {
-	p, snapshot := s.prepare(m)
+	p := s.prepare(m)
 	if p == nil {
 		return
 	}
@@ -38,7 +39,7 @@ func (s *Service) probe(ctx context.Context, m *member) {
 	}
 	s.metrics.probes.observe(started, err)
 	if err == nil {
-		s.reportHeads(&p.report, snapshot)
+		s.reportHeads(&p.report, p.snapshot)
 	}
 
 	s.mu.Lock()
@@ -54,14 +55,14 @@ func (s *Service) probe(ctx context.Context, m *member) {
 }
 
 // prepare returns nil if the indexer cannot be probed.
-func (s *Service) prepare(m *member) (*probe, *Snapshot) {
+func (s *Service) prepare(m *member) *probe {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if m.offer.url == nil {
-		return nil, nil
+		return nil
 	}
 	p := &probe{
-		opts: &s.opts, hosts: s.hosts, models: s.models, answered: func() {},
+		opts: &s.opts, snapshot: s.current, hosts: s.hosts, models: s.models, answered: func() {},
 		peer:    peer{s.opts.IndexerClient, m.offer.url, m.offer.token},
 		poiKeys: s.blocklist.duePOIs(m, time.Now()),
 		report:  report{offer: m.offer, software: m.software},
@@ -72,7 +73,7 @@ func (s *Service) prepare(m *member) (*probe, *Snapshot) {
 	if !m.tried {
 		p.answered = func() { signal(s.stirred) }
 	}
-	return p, s.current
+	return p
 }
 
 func (s *Service) reportHeads(r *report, snapshot *Snapshot) {
@@ -81,8 +82,12 @@ func (s *Service) reportHeads(r *report, snapshot *Snapshot) {
 	}
 	highest := map[string]progress{}
 	for i, found := range r.progress {
-		if d := snapshot.Deployment(r.offer.pairs[i].deployment); d != nil && found.head > highest[d.Chain].head {
-			highest[d.Chain] = found
+		d := snapshot.Deployment(r.offer.pairs[i].deployment)
+		if d == nil || found.status != reported {
+			continue
+		}
+		if chain := d.chainNamed(r.offer.own, !found.otherChain); found.head > highest[chain].head {
+			highest[chain] = found
 		}
 	}
 	for _, chain := range slices.Sorted(maps.Keys(highest)) {
@@ -93,7 +98,7 @@ func (s *Service) reportHeads(r *report, snapshot *Snapshot) {
 // record updates the standing. An indexer that has answered before stays usable
 // through an interval and a half of failed probes.
 func (m *member) record(p *probe, err error, now time.Time) {
-	m.tried, m.software = true, p.software
+	m.tried, m.software, m.hostChecked = true, p.software, m.hostChecked || p.hostChecked
 	if p.vetted {
 		m.refusal = p.refusal
 	}

@@ -5,10 +5,13 @@ import (
 	"net/url"
 	"slices"
 	"sort"
+	"strings"
 	"time"
 
 	"graphgateway/graph"
 )
+
+const ownChainPrefix = "own:"
 
 // Subgraph is a published subgraph, or an alias, whose ID is zero.
 type Subgraph struct {
@@ -38,6 +41,30 @@ func (d *Deployment) Indexing(indexer graph.IndexerID) *Indexing {
 		return d.Indexings[i]
 	}
 	return nil
+}
+
+// ChainOf names the chain that a copy's block numbers count for. A manifest can be
+// wrong about it, so that is Chain only if the indexer says so too. Otherwise it is
+// a chain that the deployment has to itself, "other:" and its ID.
+func (d *Deployment) ChainOf(x *Indexing) string { return d.chainNamed(x.Indexer.Own, x.namesChain) }
+
+// An own indexer names no chain, so it goes with most of the others.
+func (d *Deployment) chainNamed(own, confirmed bool) string {
+	if own {
+		votes := 0
+		for _, x := range d.Indexings {
+			if x.namesOtherChain {
+				votes--
+			} else if x.namesChain && !x.Indexer.Own {
+				votes++
+			}
+		}
+		confirmed = votes > 0 || strings.HasPrefix(d.Chain, ownChainPrefix)
+	}
+	if confirmed {
+		return d.Chain
+	}
+	return "other:" + d.ID.String()
 }
 
 func (d *Deployment) findIndexing(indexer graph.IndexerID) (int, bool) {
@@ -87,7 +114,11 @@ type Indexing struct {
 	// Health excludes nothing by itself: a stopped copy still has its old blocks.
 	Health Health
 	status status
-	// Excluded is nil if the copy may be queried.
+	barred bool
+	// Both are false until it has told its progress.
+	namesChain, namesOtherChain bool
+	timestamp                   uint32 // of LatestBlock, if told
+	// Excluded is nil if the copy is known to take queries. See Barred.
 	Excluded *graph.Exclusion
 	// Since is when Health or Excluded's reason last changed.
 	Since time.Time
@@ -100,10 +131,23 @@ type Indexing struct {
 	Cost *CostModel // nil if none
 }
 
+// Barred reports whether a rule forbids querying the copy, or may yet turn out to.
+// Any other exclusion only means that it has not told its progress.
+func (x *Indexing) Barred() bool { return x.barred }
+
+// Latest returns LatestBlock, with its timestamp if the indexer told it.
+func (x *Indexing) Latest() graph.Block {
+	block := graph.Block{Number: x.LatestBlock}
+	if x.timestamp > 0 {
+		block.Time = time.Unix(int64(x.timestamp), 0)
+	}
+	return block
+}
+
 // Health says whether a copy of a deployment still follows its chain.
 type Health uint8
 
-// The kinds of Health. A copy with only non-fatal errors is Healthy.
+// The kinds of Health. A copy with only non-fatal or passing errors is Healthy.
 const (
 	Healthy Health = iota
 	Failed

@@ -295,7 +295,7 @@ func (w *world) deployment(id graph.DeploymentID) object {
 
 func statusOf(id graph.DeploymentID, latest any, changes object) object {
 	row := object{"subgraph": id, "health": "healthy", "paused": false, "chains": []object{{
-		"network": "theirs", "chainHeadBlock": object{"number": "1005"},
+		"network": "mainnet", "chainHeadBlock": object{"number": "1005"},
 		"latestBlock": object{"number": latest}, "earliestBlock": object{"number": "7"},
 	}}}
 	for key, value := range changes {

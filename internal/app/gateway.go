@@ -29,6 +29,7 @@ import (
 	"graphgateway/internal/indexer"
 	"graphgateway/internal/logging"
 	"graphgateway/internal/server"
+	"graphgateway/internal/standing"
 	"graphgateway/internal/x402"
 	"graphgateway/kafka"
 )
@@ -61,7 +62,7 @@ type Gateway struct {
 	discovery  *discovery.Service
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
-	monitor    *dispatch.Monitor
+	book       *standing.Book
 	public     *server.Server
 	private    *console.Console
 
@@ -86,7 +87,8 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	if err := g.openTill(); err != nil {
 		return nil, err
 	}
-	chains := chain.NewSet(cfg.DiscoveryInterval)
+	chains := chain.NewSet(cfg.DiscoveryInterval, ownIDs(cfg)...)
+	g.book = standing.NewBook(chains)
 	g.client = indexer.NewClient(clientOptions(cfg, env))
 	if g.discovery, err = discovery.New(g.discoveryOptions(chains)); err != nil {
 		return nil, fmt.Errorf("discovery: %w", err)
@@ -110,7 +112,6 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 		return nil, fmt.Errorf("kafka: %w", err)
 	}
 	g.dispatcher = dispatch.New(g.dispatchOptions(chains))
-	g.monitor = dispatch.NewMonitor(g.dispatcher)
 	g.private = console.New(g.consoleOptions())
 	g.public = server.New(g.serverOptions())
 	return g, nil
@@ -141,6 +142,7 @@ func (g *Gateway) dispatchOptions(chains *chain.Set) dispatch.Options {
 	options := dispatch.Options{
 		Discovery:      g.discovery,
 		Chains:         chains,
+		Book:           g.book,
 		Parser:         graphql.NewParser(graphql.Options{MaxDepth: limits.MaxQueryDepth}),
 		Client:         g.client,
 		Exporter:       g.exporter,
@@ -161,7 +163,7 @@ func (g *Gateway) dispatchOptions(chains *chain.Set) dispatch.Options {
 
 func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
-		Dispatcher:      g.monitor,
+		Dispatcher:      g.dispatcher,
 		Keys:            g.keys,
 		Till:            g.till,
 		Blocklist:       g.discovery.Blocklist,
@@ -180,7 +182,7 @@ func (g *Gateway) serverOptions() server.Options {
 		options.Versions.MinIndexer, options.Versions.MinGraphNode = minimum(network.MinIndexerVersion), minimum(network.MinGraphNodeVersion)
 	}
 	if g.cfg.PublicNetworkAPI {
-		options.Network = console.PublicNetwork(g.monitor, g.discovery.Snapshot)
+		options.Network = console.PublicNetwork(g.book, g.discovery.Snapshot)
 	}
 	return options
 }

@@ -21,6 +21,6 @@ func (g *Gateway) metricsHandler() http.Handler {
 				return // the scraper has left
 			}
 		}
-		_ = g.dispatcher.WritePairMetrics(w) // likewise
+		_ = g.book.WritePairMetrics(w) // likewise
 	}))
 }

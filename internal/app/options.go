@@ -78,6 +78,13 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 	return options
 }
 
+func ownIDs(cfg *config.Config) (ids []graph.IndexerID) {
+	for _, own := range cfg.OwnIndexers {
+		ids = append(ids, discovery.OwnIndexer{Name: own.Name}.ID())
+	}
+	return ids
+}
+
 // ownBase ends the path with a slash, since resolving against it would otherwise
 // drop its last part.
 func ownBase(own config.OwnIndexer) *url.URL { return own.URL.JoinPath("/") }

@@ -7,7 +7,8 @@ import (
 
 func (g *Gateway) consoleOptions() console.Options {
 	options := console.Options{
-		Monitor:    g.monitor,
+		Dispatcher: g.dispatcher,
+		Book:       g.book,
 		Snapshot:   g.discovery.Snapshot,
 		Metrics:    g.metricsHandler(),
 		NotReady:   g.notReady,

@@ -97,7 +97,8 @@ func either(a, b context.Context) context.Context {
 }
 
 func (g *Gateway) backgroundParts() []func(context.Context) error {
-	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, g.monitor.Watch, g.private.Run}
+	watch := func(ctx context.Context) error { return g.book.Watch(ctx, g.discovery.Snapshot) }
+	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, watch, g.private.Run}
 	if g.rate != nil {
 		parts = append(parts, g.rate.Run)
 	}

@@ -1,14 +1,16 @@
 // Package chain works out each chain's head and pace from what indexers claim.
 //
-// Claims are unsigned, so the head is the second highest: one liar cannot raise
-// it, nor lower it while two others are honest. A probe replaces its indexer's
-// claim and silent indexers' claims expire, so a reorg cannot stick the head.
-// Timestamps ahead of the wall clock are dropped. Memory is one claim for each
-// indexer and chain.
+// Own indexers are believed. Strangers' claims are unsigned, so the second highest
+// counts: one liar cannot raise the head, nor lower it while two others are
+// honest. A head that is too low hides no age, since old blocks are measured by
+// the clock. A probe replaces its indexer's claim and silent indexers' claims
+// expire, so a reorg cannot stick the head. Timestamps ahead of the wall clock are
+// dropped. Memory is one claim for each indexer and chain.
 package chain
 
 import (
 	"iter"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,7 +19,7 @@ import (
 )
 
 const (
-	// clockSkew is how far a block's timestamp may lead our clock.
+	// clockSkew is how far a new block's timestamp may be from our clock.
 	clockSkew = 15 * time.Second
 	// tallyEvery is how long an expired claim can go unnoticed.
 	tallyEvery = time.Second
@@ -26,20 +28,22 @@ const (
 // Set holds every chain. It is safe for concurrent use.
 type Set struct {
 	claimLife time.Duration
+	own       []graph.IndexerID
 	chains    sync.Map // name → *Chain
 }
 
 // NewSet returns chains whose claims outlive a few missed probes.
-func NewSet(probeInterval time.Duration) *Set {
-	return &Set{claimLife: max(5*time.Minute, 4*probeInterval)}
+func NewSet(probeInterval time.Duration, own ...graph.IndexerID) *Set {
+	return &Set{claimLife: max(5*time.Minute, 4*probeInterval), own: own}
 }
 
 // Chain returns the named chain. Names must come from the topology.
 func (s *Set) Chain(name string) *Chain {
 	found, ok := s.chains.Load(name)
 	if !ok {
-		c := &Chain{claimLife: s.claimLife, usual: usualBlockTimes[name], claims: map[graph.IndexerID]claim{}}
-		c.publish()
+		c := &Chain{set: s, usual: usualBlockTimes[name], claims: map[graph.IndexerID]claim{}}
+		c.head.Store(&Head{})
+		c.publish(time.Time{})
 		found, _ = s.chains.LoadOrStore(name, c)
 	}
 	c, _ := found.(*Chain)
@@ -58,9 +62,9 @@ func (s *Set) All() iter.Seq2[string, *Head] {
 
 // Chain collects claims about one chain.
 type Chain struct {
-	claimLife time.Duration
-	usual     time.Duration // block time, if the chain is well known
-	head      atomic.Pointer[Head]
+	set   *Set
+	usual time.Duration // block time, if the chain is well known
+	head  atomic.Pointer[Head]
 
 	mu               sync.Mutex
 	claims           map[graph.IndexerID]claim
@@ -71,7 +75,7 @@ type Chain struct {
 }
 
 type claim struct {
-	highest point // when it was first claimed
+	highest point // with the time of the claim
 	stamped point // the highest block that came with its timestamp
 	heardAt time.Time
 }
@@ -90,12 +94,12 @@ func (s *Set) Probed(indexer graph.IndexerID, chain string, number uint64, at ti
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	old := c.claims[indexer]
-	own := old
-	own.highest, own.heardAt = point{number, at}, at
-	if own.stamped.number > number {
-		own.stamped = point{}
+	next := old
+	next.highest, next.heardAt = point{number, at}, at
+	if next.stamped.number > number {
+		next.stamped = point{}
 	}
-	c.replace(indexer, old, own)
+	c.replace(indexer, old, next)
 }
 
 // Answered records the block that came with an answer, and returns it with an
@@ -107,23 +111,25 @@ func (c *Chain) Answered(indexer graph.IndexerID, block graph.Block, now time.Ti
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if block.Number > c.Head().Number && c.refuted(indexer, block.Number, now) {
+	if block.Number > c.Head().Number && !c.believes(indexer) && c.refuted(indexer, block.Number, now) {
 		return block, false
 	}
 	old := c.claims[indexer]
-	own := old
-	if block.Number > own.highest.number {
-		own.highest = point{block.Number, now}
+	next := old
+	if block.Number > next.highest.number {
+		next.highest = point{block.Number, now}
 	}
-	if block.Number > own.stamped.number && !block.Time.IsZero() {
-		own.stamped = point{block.Number, block.Time}
+	if block.Number > next.stamped.number && !block.Time.IsZero() {
+		next.stamped = point{block.Number, block.Time}
 	}
-	if own != old {
-		own.heardAt = now
-		c.replace(indexer, old, own)
+	if next != old {
+		next.heardAt = now
+		c.replace(indexer, old, next)
 	}
 	return block, true
 }
+
+func (c *Chain) believes(indexer graph.IndexerID) bool { return slices.Contains(c.set.own, indexer) }
 
 // refuted needs two witnesses and no dissent, so that a liar cannot frame anyone.
 func (c *Chain) refuted(claimant graph.IndexerID, number uint64, now time.Time) bool {
@@ -144,61 +150,78 @@ func (c *Chain) refuted(claimant graph.IndexerID, number uint64, now time.Time) 
 
 // replace changes an indexer's claim. A claim that rises, as nearly all do, costs
 // the same however many indexers there are.
-func (c *Chain) replace(indexer graph.IndexerID, old, own claim) {
-	c.claims[indexer] = own
-	now := own.heardAt
-	if old.highest.above(own.highest) || old.stamped.above(own.stamped) || now.Sub(c.talliedAt).Abs() >= tallyEvery {
+func (c *Chain) replace(indexer graph.IndexerID, old, next claim) {
+	c.claims[indexer] = next
+	now := next.heardAt
+	if old.highest.above(next.highest) || old.stamped.above(next.stamped) || now.Sub(c.talliedAt).Abs() >= tallyEvery {
 		c.tally(now)
 	} else {
-		c.enter(indexer, own)
+		c.enter(indexer, next)
 	}
-	c.publish()
+	c.publish(now)
 }
 
 // tally drops the expired claims and ranks the others afresh.
 func (c *Chain) tally(now time.Time) {
 	c.highest, c.stamped, c.talliedAt = podium{}, podium{}, now
-	for indexer, own := range c.claims {
-		if now.Sub(own.heardAt) > c.claimLife {
+	for indexer, next := range c.claims {
+		if now.Sub(next.heardAt) > c.set.claimLife {
 			delete(c.claims, indexer)
 		} else {
-			c.enter(indexer, own)
+			c.enter(indexer, next)
 		}
 	}
 }
 
-func (c *Chain) enter(indexer graph.IndexerID, own claim) {
-	c.highest.enter(indexer, own.highest)
-	if !own.stamped.time.IsZero() {
-		c.stamped.enter(indexer, own.stamped)
+func (c *Chain) enter(indexer graph.IndexerID, entry claim) {
+	believed := c.believes(indexer)
+	c.highest.enter(indexer, entry.highest, believed)
+	if !entry.stamped.time.IsZero() {
+		c.stamped.enter(indexer, entry.stamped, believed)
 	}
 }
 
-func (c *Chain) publish() {
-	top := c.highest.corroborated()
+func (c *Chain) publish(now time.Time) {
+	top, last := c.highest.corroborated(), c.Head()
 	c.byClock.observe(top)
-	head := &Head{Number: top.number, seenAt: top.time}
-	// A lone timestamp counts only if there is nobody else to ask.
-	if c.stamped.entries >= c.highest.entries {
-		c.byTimestamp.observe(c.stamped.corroborated())
-		head.timestamp = c.stamped.corroborated().time
+	head := &Head{
+		Number:  top.number,
+		seenAt:  top.time,
+		settled: last.settled.movedTo(top.number, now),
+		highest: last.highest.movedTo(c.highest.first.number, now),
 	}
-	head.BlockTime, head.paceKnown = c.blockTime()
+	// A stranger's lone timestamp counts only if there is nobody else to ask.
+	if c.stamped.entries >= c.highest.entries || c.stamped.believed.number > 0 {
+		head.stamped = c.stamped.corroborated()
+		c.byTimestamp.observe(head.stamped)
+		// The later time, so that a liar cannot age the blocks of others.
+		if first := c.stamped.first.time; head.stamped != c.stamped.believed && first.After(head.stamped.time) {
+			head.stamped.time = first
+		}
+	}
+	var steady bool
+	head.BlockTime, steady = c.blockTime()
+	if head.usualWait = clockSkew; steady {
+		head.usualWait += 2 * head.BlockTime
+	}
 	c.head.Store(head)
 }
 
-func (c *Chain) blockTime() (blockTime time.Duration, known bool) {
-	needed := 1
-	if c.usual > 0 {
-		needed = 3
-	}
+// blockTime is steady once a single halt cannot have set it.
+func (c *Chain) blockTime() (blockTime time.Duration, steady bool) {
 	for _, p := range []*pace{&c.byTimestamp, &c.byClock} {
-		if len(p.points) > needed {
+		if p.steps() >= steadySteps {
 			return p.blockTime, true
 		}
 	}
-	if c.usual > 0 {
+	switch {
+	case c.usual > 0:
 		return c.usual, true
+	case c.byTimestamp.steps() > 0:
+		return c.byTimestamp.blockTime, false
+	case c.byClock.steps() > 0:
+		return c.byClock.blockTime, false
+	default:
+		return unknownBlockTime, false
 	}
-	return unknownBlockTime, false
 }

@@ -128,7 +128,7 @@ func TestOldSightingIsNotCountedAsLag(t *testing.T) {
 	w.run(5*time.Minute, true, 1, 2)
 	number, seenAt := w.block(0).Number, w.now
 	w.run(time.Minute, true, 1, 2)
-	if distance := w.Head().Distance(number, seenAt); distance != 0 {
+	if distance := w.Head().Behind(graph.Block{Number: number}, seenAt); distance != 0 {
 		t.Errorf("an indexer that was at the head is %v behind", distance)
 	}
 	if next := w.block(-time.Second).Number; !w.Head().Corroborates(next, w.now) || w.Head().Corroborates(next+100, w.now) {

@@ -14,9 +14,12 @@ type Head struct {
 	Number    uint64 // 0 until some indexer has told
 	BlockTime time.Duration
 
-	seenAt    time.Time
-	timestamp time.Time // of the newest corroborated block that came with one
-	paceKnown bool
+	seenAt time.Time
+	// usualWait is how old the newest block gets while all is well.
+	usualWait time.Duration
+	// These date blocks that come without a timestamp: the head and the highest
+	// claim by when they last changed, and stamped by others' timestamps.
+	settled, highest, stamped point
 }
 
 // Span returns how long the chain takes for so many blocks.
@@ -29,12 +32,31 @@ func (h *Head) Blocks(d time.Duration) uint64 { return uint64(max(d, 0) / h.Bloc
 
 // Corroborates reports whether the chain has probably reached a block by now.
 func (h *Head) Corroborates(number uint64, now time.Time) bool {
-	return number <= h.Number || number-h.Number <= 1+h.Blocks(2*min(now.Sub(h.seenAt), time.Hour)+2*time.Second)
+	return number <= h.Number || number-h.Number <= 1+h.Blocks(2*h.age(h.Number, now)+2*time.Second)
 }
 
-// Distance returns how far a block number was from the head when it was seen.
-// Blocks made since then do not count against it.
-func (h *Head) Distance(number uint64, seenAt time.Time) time.Duration {
+// Behind returns how stale a block was when an indexer was seen at it.
+//
+// A block that is older than the usual wait for the next is as stale as it is
+// old, whatever the head: an idle chain cannot be told from witnesses that are
+// stuck. A younger one is as stale as it is far from the head.
+func (h *Head) Behind(block graph.Block, seenAt time.Time) time.Duration {
+	distance := h.distance(block.Number, seenAt)
+	if block.Time.IsZero() {
+		if age := h.age(block.Number, seenAt); age > h.usualWait {
+			return max(age, distance)
+		}
+		return distance
+	}
+	age := min(max(seenAt.Sub(block.Time), 0), longest)
+	if age > h.usualWait {
+		return age
+	}
+	return min(age, distance)
+}
+
+// distance does not count the blocks made since seenAt.
+func (h *Head) distance(number uint64, seenAt time.Time) time.Duration {
 	var since uint64
 	if h.seenAt.After(seenAt) {
 		since = h.Blocks(h.seenAt.Sub(seenAt) + h.BlockTime - 1)
@@ -45,25 +67,16 @@ func (h *Head) Distance(number uint64, seenAt time.Time) time.Duration {
 	return h.Span(h.Number - number - since)
 }
 
-// Behind returns how stale a block is now, by its timestamp if it has one.
-func (h *Head) Behind(block graph.Block, now time.Time) time.Duration {
-	distance := h.Distance(block.Number, now)
-	if block.Time.IsZero() {
-		return distance
+// age returns how long a block had existed by then, at the least.
+func (h *Head) age(number uint64, then time.Time) (age time.Duration) {
+	for _, mark := range [...]point{h.settled, h.stamped} {
+		if number <= mark.number && !mark.time.IsZero() {
+			age = max(age, then.Sub(mark.time))
+		}
 	}
-	age := min(max(now.Sub(block.Time), 0), longest)
-	// When nobody has seen a recent block, the indexers' own chain nodes may be
-	// stuck, and only the wall clock tells.
-	if gap := h.longestGap(); age > gap && now.Sub(h.timestamp) > gap {
-		return age
+	// The highest claim may be a lie, so it dates no block but its own.
+	if number == h.highest.number && !h.highest.time.IsZero() {
+		age = max(age, then.Sub(h.highest.time))
 	}
-	return min(age, max(distance, h.timestamp.Sub(block.Time)))
-}
-
-// longestGap is the longest wait for a block that does not suggest a fault.
-func (h *Head) longestGap() time.Duration {
-	if !h.paceKnown {
-		return 25 * time.Minute
-	}
-	return max(time.Minute, 6*h.BlockTime)
+	return min(age, longest)
 }

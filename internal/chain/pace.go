@@ -14,6 +14,7 @@ const (
 
 	paceSpacing = 10 * time.Second
 	pacePoints  = 16
+	steadySteps = 3
 )
 
 // usualBlockTimes only bridge the first minute; measurements replace them.
@@ -33,6 +34,8 @@ type pace struct {
 	points    []point
 	blockTime time.Duration // valid from two points on
 }
+
+func (p *pace) steps() int { return len(p.points) - 1 }
 
 func (p *pace) observe(next point) {
 	if next.time.IsZero() {
@@ -64,7 +67,7 @@ func (p *pace) measure() time.Duration {
 		s := step{to.time.Sub(p.points[i].time).Seconds(), float64(to.number - p.points[i].number)}
 		steps, slopes = append(steps, s), append(slopes, s.seconds/s.blocks)
 	}
-	median := slices.Sorted(slices.Values(slopes))[len(slopes)/2]
+	median := slices.Sorted(slices.Values(slopes))[(len(slopes)-1)/2]
 	var sum step
 	for i, s := range steps {
 		if slopes[i] >= median/4 && slopes[i] <= median*4 {

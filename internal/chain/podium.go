@@ -1,11 +1,16 @@
 package chain
 
-import "graphgateway/graph"
+import (
+	"time"
+
+	"graphgateway/graph"
+)
 
 // podium keeps the two highest points entered, each of another indexer.
 type podium struct {
 	first, second place
-	entries       int // 2 stands for more as well
+	believed      point // the highest of an own indexer
+	entries       int   // 2 stands for more as well
 }
 
 type place struct {
@@ -14,7 +19,10 @@ type place struct {
 }
 
 // enter replaces the indexer's earlier point, if any, which must not be above next.
-func (p *podium) enter(indexer graph.IndexerID, next point) {
+func (p *podium) enter(indexer graph.IndexerID, next point, believed bool) {
+	if believed && next.above(p.believed) {
+		p.believed = next
+	}
 	switch entrant := (place{indexer, next}); {
 	case p.entries == 0 || p.first.indexer == indexer:
 		p.first, p.entries = entrant, max(p.entries, 1)
@@ -26,10 +34,22 @@ func (p *podium) enter(indexer graph.IndexerID, next point) {
 }
 
 func (p *podium) corroborated() point {
-	if p.entries < 2 {
+	switch {
+	case p.entries < 2:
 		return p.first.point
+	case p.believed.above(p.second.point):
+		return p.believed
+	default:
+		return p.second.point
 	}
-	return p.second.point
+}
+
+// movedTo keeps the time of a number that has not changed.
+func (p point) movedTo(number uint64, now time.Time) point {
+	if p.number == number {
+		return p
+	}
+	return point{number, now}
 }
 
 func (p point) above(other point) bool {

@@ -9,6 +9,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/standing"
 )
 
 // Queries sends one paid query to each indexer of a subgraph or deployment, and
@@ -41,7 +42,7 @@ func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, i
 	}
 }
 
-func (r *Report) judge(pair *dispatch.Pair, outcome *dispatch.Outcome, took time.Duration) {
+func (r *Report) judge(pair *standing.Pair, outcome *dispatch.Outcome, took time.Duration) {
 	name, own := "indexer "+pair.Indexer.String(), pair.Allocation == graph.AllocationID{}
 	switch failure := outcome.Err; {
 	case failure == nil:

@@ -17,6 +17,7 @@ import (
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/standing"
 )
 
 //go:embed assets
@@ -34,9 +35,10 @@ type Routes interface {
 
 // Options are a Console's parts.
 type Options struct {
-	Monitor  *dispatch.Monitor
-	Snapshot func() *discovery.Snapshot
-	Metrics  http.Handler
+	Dispatcher *dispatch.Dispatcher
+	Book       *standing.Book
+	Snapshot   func() *discovery.Snapshot
+	Metrics    http.Handler
 	// Backlog is that of the Kafka export, or nil if there is none.
 	Backlog func() (bytes int64, age time.Duration)
 	// NotReady returns what the gateway lacks to serve queries, or "".
@@ -63,7 +65,7 @@ func New(opts Options) *Console {
 	c.handle("GET /metrics", opts.Metrics)
 	c.handle("GET /console/live", endpoint(c.live))
 	c.handle("GET /console/traces/{id}", endpoint(c.trace))
-	c.mount(newNetwork(opts.Monitor, opts.Snapshot, nil))
+	c.mount(newNetwork(opts.Book, opts.Snapshot, nil))
 	if opts.Dev != nil {
 		c.mount(opts.Dev)
 	}
@@ -106,7 +108,7 @@ type liveView struct {
 }
 
 func (c *Console) live(r *http.Request) (liveView, *problem) {
-	totals := c.opts.Monitor.Totals()
+	totals := c.opts.Dispatcher.Totals()
 	view := liveView{
 		Name: c.opts.Name, NotReady: c.opts.NotReady(), Dev: c.opts.Dev != nil, Exports: c.opts.Backlog != nil,
 		PublicPort: c.opts.PublicPort(), StartedAt: c.startedAt.UTC(), Now: time.Now().UTC(),
@@ -121,7 +123,7 @@ func (c *Console) live(r *http.Request) (liveView, *problem) {
 }
 
 func (c *Console) trace(r *http.Request) (dispatch.Trace, *problem) {
-	trace, ok := c.opts.Monitor.Trace(r.PathValue("id"))
+	trace, ok := c.opts.Dispatcher.Trace(r.PathValue("id"))
 	if !ok {
 		return trace, notFound("no recent, finished query has this id; only ids that start with " + dispatch.TracedPrefix + " are kept")
 	}

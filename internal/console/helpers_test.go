@@ -13,9 +13,9 @@ import (
 	"graphgateway/internal/config"
 	"graphgateway/internal/console/devpanel"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/dispatch"
 	"graphgateway/internal/gatewaytest"
 	"graphgateway/internal/logging"
+	"graphgateway/internal/standing"
 )
 
 func must[T any](value T, err error) T {
@@ -72,10 +72,10 @@ type summary struct {
 	ProbeError                       string `json:"probe_error"`
 }
 
-func pairOf(t *testing.T, g *gatewaytest.Gateway, name string) dispatch.Pair {
+func pairOf(t *testing.T, g *gatewaytest.Gateway, name string) standing.Pair {
 	t.Helper()
 	path := "/network/indexers/" + g.Net.Indexer(name).ID().String()
-	return get[struct{ Deployments page[dispatch.Pair] }](t, g.Private, path).Deployments.Items[0]
+	return get[struct{ Deployments page[standing.Pair] }](t, g.Private, path).Deployments.Items[0]
 }
 
 // devGateway is what `gateway dev` runs, on free ports.

@@ -67,7 +67,7 @@ func (c *Console) Run(ctx context.Context) error {
 	ticker := time.NewTicker(sampleEvery)
 	defer ticker.Stop()
 	for {
-		now := sample{Totals: c.opts.Monitor.Totals(), at: time.Now()}
+		now := sample{Totals: c.opts.Dispatcher.Totals(), at: time.Now()}
 		if c.opts.Backlog != nil {
 			now.backlogBytes, now.backlogAge = c.opts.Backlog()
 		}

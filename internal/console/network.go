@@ -10,25 +10,25 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
-	"graphgateway/internal/dispatch"
+	"graphgateway/internal/standing"
 )
 
 // network serves /network/.
 type network struct {
 	router
-	monitor  *dispatch.Monitor
+	book     *standing.Book
 	snapshot func() *discovery.Snapshot
 	public   *allowance // nil on the private port
 }
 
 // PublicNetwork returns the network API for strangers. It leaves out probe errors
 // and own indexers' URLs, and takes at most a twentieth of one core.
-func PublicNetwork(monitor *dispatch.Monitor, snapshot func() *discovery.Snapshot) Routes {
-	return newNetwork(monitor, snapshot, &allowance{milliseconds: rate.NewLimiter(publicMsPerSecond, publicBurstMs)})
+func PublicNetwork(book *standing.Book, snapshot func() *discovery.Snapshot) Routes {
+	return newNetwork(book, snapshot, &allowance{milliseconds: rate.NewLimiter(publicMsPerSecond, publicBurstMs)})
 }
 
-func newNetwork(monitor *dispatch.Monitor, snapshot func() *discovery.Snapshot, public *allowance) *network {
-	n := &network{monitor: monitor, snapshot: snapshot, public: public}
+func newNetwork(book *standing.Book, snapshot func() *discovery.Snapshot, public *allowance) *network {
+	n := &network{book: book, snapshot: snapshot, public: public}
 	route(n, "stats", (*call).stats)
 	route(n, "indexers", (*call).indexers)
 	route(n, "indexers/{id}", (*call).indexer)
@@ -41,7 +41,7 @@ func newNetwork(monitor *dispatch.Monitor, snapshot func() *discovery.Snapshot, 
 
 // call is one request, answered from one snapshot.
 type call struct {
-	monitor  *dispatch.Monitor
+	book     *standing.Book
 	snapshot *discovery.Snapshot
 	now      time.Time
 	public   bool
@@ -52,7 +52,7 @@ type call struct {
 
 func route[V any](n *network, path string, answer func(*call) (V, *problem)) {
 	n.handle("GET /network/"+path, endpoint(func(r *http.Request) (view V, failure *problem) {
-		c := &call{monitor: n.monitor, public: n.public != nil, id: r.PathValue("id")}
+		c := &call{book: n.book, public: n.public != nil, id: r.PathValue("id")}
 		if c.selector, failure = readSelector(r.URL.RawQuery); failure != nil {
 			return view, failure
 		}
@@ -103,7 +103,7 @@ func (c *call) indexers() (page[indexerView], *problem) {
 	tallies := c.indexerTallies()
 	return listing[*discovery.Indexer, indexerView]{
 		matches: func(i *discovery.Indexer) bool { return c.search.indexer(c.identify(i)) },
-		status:  func(i *discovery.Indexer) dispatch.Status { return indexerStatus(i, *tallies[i.ID]) },
+		status:  func(i *discovery.Indexer) standing.Status { return indexerStatus(i, *tallies[i.ID]) },
 		view:    func(i *discovery.Indexer) indexerView { return c.indexerView(i, *tallies[i.ID]) },
 	}.page(c.snapshot.Indexers(), c.selector), nil
 }

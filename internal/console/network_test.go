@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/dispatch"
 	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/standing"
 )
 
 func withFiller() devnet.Options {
@@ -77,7 +77,7 @@ func TestListsAgreeWithFiltersAndStats(t *testing.T) {
 		if p := get[page[summary]](t, g.Private, "/network/subgraphs"); len(p.Items) != 100 {
 			t.Errorf("a page has %d items by default", len(p.Items))
 		}
-		pairs := get[struct{ Indexers page[dispatch.Pair] }](t, g.Private, "/network/deployments/"+g.Net.Deployment().String()+"?status=offline").Indexers
+		pairs := get[struct{ Indexers page[standing.Pair] }](t, g.Private, "/network/deployments/"+g.Net.Deployment().String()+"?status=offline").Indexers
 		if pairs.Total != 1 || pairs.Items[0].Indexer != g.Net.Indexer("b").ID() {
 			t.Errorf("the offline indexers of the deployment: %+v", pairs)
 		}

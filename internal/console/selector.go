@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"graphgateway/internal/dispatch"
+	"graphgateway/internal/standing"
 	"graphgateway/internal/text"
 )
 
@@ -21,7 +21,7 @@ const (
 
 // selector is what a request's parameters select from a list.
 type selector struct {
-	statuses    []dispatch.Status // empty: all
+	statuses    []standing.Status // empty: all
 	search      string
 	skip, limit int
 }
@@ -68,10 +68,10 @@ func (s *selector) set(name, value string) *problem {
 
 func (s *selector) setStatuses(list string) *problem {
 	for name := range strings.FieldsFuncSeq(list, func(r rune) bool { return r == ',' || r == ' ' }) {
-		status := dispatch.Status(strings.ToLower(name))
+		status := standing.Status(strings.ToLower(name))
 		if status.Rank() < 0 {
 			var known []string
-			for _, status := range dispatch.Statuses() {
+			for _, status := range standing.Statuses() {
 				known = append(known, string(status))
 			}
 			return badRequest("unknown status " + quote(name) + ": there are " + strings.Join(known, ", "))
@@ -96,7 +96,7 @@ type page[V any] struct {
 // listing says how to page through things of type T, shown as V.
 type listing[T, V any] struct {
 	matches func(T) bool // the search
-	status  func(T) dispatch.Status
+	status  func(T) standing.Status
 	view    func(T) V
 }
 

@@ -10,10 +10,11 @@ import (
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/standing"
 )
 
 // wantStatus checks that the status began within slack after from.
-func wantStatus(t *testing.T, p dispatch.Pair, status dispatch.Status, reason graph.Reason, from time.Time, slack time.Duration) {
+func wantStatus(t *testing.T, p standing.Pair, status standing.Status, reason graph.Reason, from time.Time, slack time.Duration) {
 	t.Helper()
 	if p.Status != status || p.Reason != reason || p.Since.Before(from.Truncate(time.Second)) || p.Since.After(from.Add(slack)) {
 		t.Errorf("got %s (%s) since %v after the change, want %s (%s) since at most %v after it", p.Status, p.Reason, p.Since.Sub(from), status, reason, slack)
@@ -26,23 +27,23 @@ func TestSinceFollowsProbes(t *testing.T) {
 		started := time.Now().Add(-2 * time.Second)
 		for _, step := range []struct {
 			fault  devnet.Fault
-			status dispatch.Status
+			status standing.Status
 			reason graph.Reason
 			slack  time.Duration
 		}{
-			{devnet.FaultStale, dispatch.StatusSyncing, graph.ReasonTooFarBehind, 30 * time.Second},
-			{devnet.FaultNone, dispatch.StatusReady, "", 30 * time.Second},
-			{devnet.FaultFailed, dispatch.StatusUnhealthy, graph.ReasonFailed, 30 * time.Second},
-			{devnet.FaultStale, dispatch.StatusSyncing, graph.ReasonTooFarBehind, 30 * time.Second},
-			{devnet.FaultDown, dispatch.StatusOffline, graph.ReasonOffline, 100 * time.Second},
-			{devnet.FaultNone, dispatch.StatusReady, "", time.Minute},
+			{devnet.FaultStale, standing.StatusSyncing, graph.ReasonTooFarBehind, 30 * time.Second},
+			{devnet.FaultNone, standing.StatusReady, "", 30 * time.Second},
+			{devnet.FaultFailed, standing.StatusUnhealthy, graph.ReasonFailed, 30 * time.Second},
+			{devnet.FaultStale, standing.StatusSyncing, graph.ReasonTooFarBehind, 30 * time.Second},
+			{devnet.FaultDown, standing.StatusOffline, graph.ReasonOffline, 100 * time.Second},
+			{devnet.FaultNone, standing.StatusReady, "", time.Minute},
 		} {
 			changed := time.Now()
 			g.Net.Indexer("a").SetFault(step.fault)
 			time.Sleep(4 * time.Minute)
 			wantStatus(t, pairOf(t, g, "a"), step.status, step.reason, changed, step.slack)
 		}
-		wantStatus(t, pairOf(t, g, "b"), dispatch.StatusReady, "", started, 2*time.Second)
+		wantStatus(t, pairOf(t, g, "b"), standing.StatusReady, "", started, 2*time.Second)
 	})
 }
 
@@ -60,20 +61,20 @@ func TestSinceFollowsQueries(t *testing.T) {
 		}
 		first := ask(1)
 		ask(1)
-		wantStatus(t, pairOf(t, g, "a"), dispatch.StatusActive, "", first, time.Second)
+		wantStatus(t, pairOf(t, g, "a"), standing.StatusActive, "", first, time.Second)
 
 		g.Net.Indexer("a").SetFault(devnet.Fault5xx)
 		first = ask(20)
-		wantStatus(t, pairOf(t, g, "a"), dispatch.StatusUnhealthy, graph.ReasonBadStatus, first, 5*time.Second)
+		wantStatus(t, pairOf(t, g, "a"), standing.StatusUnhealthy, graph.ReasonBadStatus, first, 5*time.Second)
 
 		g.Net.Indexer("a").SetFault(devnet.FaultNone)
 		last := ask(1)
-		wantStatus(t, pairOf(t, g, "a"), dispatch.StatusActive, "", last, time.Second)
+		wantStatus(t, pairOf(t, g, "a"), standing.StatusActive, "", last, time.Second)
 
 		time.Sleep(70 * time.Minute) // the record of its answers expires meanwhile
-		wantStatus(t, pairOf(t, g, "a"), dispatch.StatusReady, "", last.Add(5*time.Minute), time.Second)
+		wantStatus(t, pairOf(t, g, "a"), standing.StatusReady, "", last.Add(5*time.Minute), time.Second)
 		public := get[dispatch.TargetStatus](t, g.Client, gatewaytest.SubgraphPath(g.Net)+"/status")
-		wantStatus(t, public.Indexers[0], dispatch.StatusReady, "", last.Add(5*time.Minute), time.Second)
+		wantStatus(t, public.Indexers[0], standing.StatusReady, "", last.Add(5*time.Minute), time.Second)
 	})
 }
 
@@ -86,7 +87,7 @@ func TestSinceOfABlockedPairIgnoresItsHealth(t *testing.T) {
 		time.Sleep(time.Minute)
 		g.Net.Indexer("a").SetFault(devnet.FaultFailed)
 		time.Sleep(time.Minute)
-		wantStatus(t, pairOf(t, g, "a"), dispatch.StatusBlocked, graph.ReasonBlocked, started, 2*time.Second)
+		wantStatus(t, pairOf(t, g, "a"), standing.StatusBlocked, graph.ReasonBlocked, started, 2*time.Second)
 	})
 }
 

@@ -6,7 +6,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
-	"graphgateway/internal/dispatch"
+	"graphgateway/internal/standing"
 	"graphgateway/internal/text"
 )
 
@@ -24,24 +24,24 @@ type tally [7]int
 
 func (t tally) MarshalJSON() ([]byte, error) {
 	out, total := []byte("{"), 0
-	for rank, status := range dispatch.Statuses() {
+	for rank, status := range standing.Statuses() {
 		out, total = fmt.Appendf(out, "%q:%d,", status, t[rank]), total+t[rank]
 	}
 	return fmt.Appendf(out, `"total":%d}`, total), nil
 }
 
 // best sums up pairs: what a query can get from them is what the best one gives.
-func (t tally) best() dispatch.Status {
+func (t tally) best() standing.Status {
 	for rank, count := range t {
 		if count > 0 {
-			return dispatch.Statuses()[rank]
+			return standing.Statuses()[rank]
 		}
 	}
-	return dispatch.StatusOffline
+	return standing.StatusOffline
 }
 
 func (c *call) count(into *tally, deployment *discovery.Deployment, indexings ...*discovery.Indexing) {
-	c.monitor.Survey(deployment, indexings, c.now, func(_ *discovery.Indexing, status dispatch.Status) { into[status.Rank()]++ })
+	c.book.Survey(deployment, indexings, c.now, func(_ *discovery.Indexing, status standing.Status) { into[status.Rank()]++ })
 }
 
 // identity is how an indexer is named to this caller.
@@ -67,7 +67,7 @@ func (c *call) identify(indexer *discovery.Indexer) identity {
 
 type indexerView struct {
 	identity
-	Status dispatch.Status `json:"status"`
+	Status standing.Status `json:"status"`
 	// These three are set while it is excluded as a whole.
 	Reason graph.Reason `json:"reason,omitempty"`
 	Detail string       `json:"detail,omitempty"`
@@ -95,16 +95,16 @@ func (c *call) indexerTallies() map[graph.IndexerID]*tally {
 		tallies[indexer.ID] = new(tally)
 	}
 	for deployment := range c.snapshot.AllOffered() {
-		c.monitor.Survey(deployment, deployment.Indexings, c.now, func(indexing *discovery.Indexing, status dispatch.Status) {
+		c.book.Survey(deployment, deployment.Indexings, c.now, func(indexing *discovery.Indexing, status standing.Status) {
 			tallies[indexing.Indexer.ID][status.Rank()]++
 		})
 	}
 	return tallies
 }
 
-func indexerStatus(indexer *discovery.Indexer, pairs tally) dispatch.Status {
+func indexerStatus(indexer *discovery.Indexer, pairs tally) standing.Status {
 	if indexer.Excluded != nil {
-		return dispatch.ExcludedStatus(indexer.Excluded.Reason)
+		return standing.ExcludedStatus(indexer.Excluded.Reason)
 	}
 	return pairs.best()
 }
@@ -126,7 +126,7 @@ func (c *call) indexerView(indexer *discovery.Indexer, pairs tally) indexerView 
 
 type deploymentView struct {
 	ID         graph.DeploymentID `json:"id"`
-	Status     dispatch.Status    `json:"status"`
+	Status     standing.Status    `json:"status"`
 	Reason     graph.Reason       `json:"reason,omitempty"`
 	Chain      string             `json:"chain"`
 	StartBlock uint64             `json:"start_block"`
@@ -139,7 +139,7 @@ func (c *call) deploymentTally(deployment *discovery.Deployment) (pairs tally) {
 	return pairs
 }
 
-func (c *call) deploymentStatus(deployment *discovery.Deployment) dispatch.Status {
+func (c *call) deploymentStatus(deployment *discovery.Deployment) standing.Status {
 	return c.deploymentTally(deployment).best()
 }
 
@@ -150,7 +150,7 @@ func (c *call) deploymentView(deployment *discovery.Deployment) deploymentView {
 	if view.Status = view.Pairs.best(); len(deployment.Indexings) == 0 {
 		view.Reason = reasonNoAllocations
 	} else {
-		view.Head = c.monitor.Head(deployment).Number
+		view.Head = c.book.Head(deployment).Number
 	}
 	return view
 }
@@ -158,7 +158,7 @@ func (c *call) deploymentView(deployment *discovery.Deployment) deploymentView {
 // subgraphView has the status, chain and pairs of the version that is served.
 type subgraphView struct {
 	ID           graph.SubgraphID    `json:"id"`
-	Status       dispatch.Status     `json:"status"`
+	Status       standing.Status     `json:"status"`
 	Reason       graph.Reason        `json:"reason,omitempty"`
 	Serving      *graph.DeploymentID `json:"serving,omitempty"`
 	Chain        string              `json:"chain,omitempty"`
@@ -166,16 +166,21 @@ type subgraphView struct {
 	Pairs        tally               `json:"pairs"`
 }
 
-func (c *call) subgraphStatus(subgraph *discovery.Subgraph) dispatch.Status {
-	if serving := c.monitor.Serving(c.snapshot, subgraph); serving != nil {
+// serving returns the version that a query would get, or nil.
+func (c *call) serving(subgraph *discovery.Subgraph) *discovery.Deployment {
+	return c.book.Choose(c.snapshot, subgraph.Versions, c.now).Likely
+}
+
+func (c *call) subgraphStatus(subgraph *discovery.Subgraph) standing.Status {
+	if serving := c.serving(subgraph); serving != nil {
 		return c.deploymentStatus(serving)
 	}
-	return dispatch.StatusOffline
+	return standing.StatusOffline
 }
 
 func (c *call) subgraphView(subgraph *discovery.Subgraph) subgraphView {
 	view := subgraphView{ID: subgraph.ID, VersionCount: len(subgraph.Versions)}
-	switch serving := c.monitor.Serving(c.snapshot, subgraph); {
+	switch serving := c.serving(subgraph); {
 	case serving != nil:
 		view.Serving, view.Chain, view.Pairs = &serving.ID, text.Clip(serving.Chain, maxShown), c.deploymentTally(serving)
 	case len(subgraph.Versions) == 0:
@@ -188,13 +193,13 @@ func (c *call) subgraphView(subgraph *discovery.Subgraph) subgraphView {
 }
 
 type pairView struct {
-	dispatch.Pair
+	standing.Pair
 	Name  string `json:"indexer_name,omitempty"`
 	URL   string `json:"indexer_url,omitempty"`
 	Chain string `json:"chain"`
 }
 
-func (c *call) pairStatus(p pair) dispatch.Status {
+func (c *call) pairStatus(p pair) standing.Status {
 	var one tally
 	c.count(&one, p.deployment, p.indexing)
 	return one.best()
@@ -202,5 +207,5 @@ func (c *call) pairStatus(p pair) dispatch.Status {
 
 func (c *call) pairView(p pair) pairView {
 	shown := c.identify(p.indexing.Indexer)
-	return pairView{c.monitor.Pair(p.deployment, p.indexing), shown.Name, shown.URL, text.Clip(p.deployment.Chain, maxShown)}
+	return pairView{c.book.Pair(p.deployment, p.indexing), shown.Name, shown.URL, text.Clip(p.deployment.Chain, maxShown)}
 }

@@ -16,7 +16,7 @@ func (s *search) startAftermath() {
 func (s *search) aftermath() {
 	defer s.d.searches.Done()
 	defer s.release()
-	s.d.metrics.countQuery(s.winner != nil, s.took)
+	s.d.metrics.countQuery(s.err, s.took)
 	s.guard(s.finishAttempts)
 	s.guard(s.report)
 	s.releaseLosers()
@@ -59,7 +59,7 @@ func (s *search) finishAttempts() {
 func (s *search) shortenDeadlines() {
 	for _, a := range s.attempts {
 		if a.live() && !a.retrial {
-			grace := max(a.candidate.overdue, 4*s.winner.latency, leastGrace)
+			grace := max(a.candidate.Overdue, 4*s.winner.latency, leastGrace)
 			a.deadline = earlier(a.deadline, a.startedAt.Add(grace))
 		}
 	}

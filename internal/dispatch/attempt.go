@@ -2,12 +2,14 @@ package dispatch
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/standing"
 	"graphgateway/tap"
 )
 
@@ -20,7 +22,8 @@ type attempt struct {
 	// Fixed before it starts.
 	candidate *candidate
 	indexing  *discovery.Indexing
-	pair      *pair
+	request   standing.Request
+	rank      doubts
 	probe     bool       // extra to the round, to test a poor record
 	retrial   bool       // an answer clears the record
 	receipt   *tap.Draft // nil for an own indexer
@@ -44,10 +47,18 @@ type attempt struct {
 	excuse                      excuse
 	indexed                     *graph.Block
 	behind                      time.Duration
-	seen                        sighting
+	dated                       bool // there is evidence for behind
 }
 
 func (a *attempt) live() bool { return !a.ended && !a.cancelled }
+
+// staleness puts an answer of unknown age last.
+func (a *attempt) staleness() time.Duration {
+	if !a.dated {
+		return math.MaxInt64
+	}
+	return a.behind
+}
 
 func (a *attempt) giveUp() {
 	a.cancelled = true
@@ -79,8 +90,8 @@ func (s *search) send(ctx context.Context, a *attempt) {
 	to := a.indexing.Indexer
 	request := indexer.Request{
 		URL:            to.URL,
-		Deployment:     s.ID,
-		DeploymentText: s.route.text,
+		Deployment:     a.candidate.version.ID,
+		DeploymentText: a.candidate.version.page.String(),
 		Allocation:     a.indexing.Allocation,
 		Own:            to.Own,
 		Token:          to.Token(),
@@ -102,5 +113,5 @@ func (s *search) send(ctx context.Context, a *attempt) {
 }
 
 func internalFailure(detail string) *indexer.Failure {
-	return &indexer.Failure{Exclusion: graph.Exclusion{Reason: graph.ReasonInternal, Detail: detail}}
+	return &indexer.Failure{Exclusion: graph.Exclusion{Reason: graph.ReasonInternal, Detail: detail}, Blame: indexer.BlameGateway}
 }

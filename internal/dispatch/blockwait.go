@@ -5,54 +5,39 @@ import (
 	"time"
 )
 
-// awaitBlock delays the first round if no indexer can have the wanted block yet.
-func (s *search) awaitBlock(now time.Time) {
-	if s.needed == 0 || s.pinned {
-		return
-	}
-	head := s.chain.Head()
-	var soonest time.Time
-	for i := range s.candidates {
-		c := &s.candidates[i]
-		if !c.waiting {
-			continue
-		}
-		if s.needed <= c.progress.block {
-			return
-		}
-		// The block after the one seen may have come at once.
-		at := c.progress.at.Time(now).Add(head.Span(s.needed - c.progress.block - 1))
-		if soonest.IsZero() || at.Before(soonest) {
-			soonest = at
-		}
-	}
-	if soonest.After(now) {
-		s.pausedUntil = earlier(soonest, s.blockDeadline())
-	}
-}
+// The pause between requests for a block that nobody has yet doubles from the
+// first up to a quarter of the block time, within these bounds.
+const (
+	firstPause     = 250 * time.Millisecond
+	leastLastPause = time.Second
+	mostLastPause  = 5 * time.Second
+)
 
-// blockDeadline ends the wait for a block that is just ahead.
-func (s *search) blockDeadline() time.Time {
-	wait := min(max(5*s.chain.Head().BlockTime/2, 5*time.Second), s.d.opts.QueryTimeout/2)
-	return s.query.Received.Add(wait)
-}
-
-// retryForBlock asks again later an indexer that will soon have the wanted block.
+// retryForBlock asks again later an indexer that has replied with a block just
+// short of the wanted one.
 func (s *search) retryForBlock(c *candidate, latest uint64, now time.Time) {
-	if s.pinned || latest == 0 || latest >= s.needed {
+	if s.pinned || c.dismissed || latest == 0 || latest >= s.needed {
 		return
 	}
-	head := s.chain.Head()
-	again := now.Add(max(head.Span(s.needed-latest-1), min(head.BlockTime/4, 5*time.Second), 250*time.Millisecond))
-	if again.After(s.blockDeadline()) {
+	head := s.chainOf(c).Head()
+	deadline := s.query.Received.Add(min(max(5*head.BlockTime/2, 5*time.Second), s.d.opts.QueryTimeout/2))
+	claims := func(other *candidate) bool { return other.Progress.Block.Number >= s.needed }
+	if !now.Add(head.Span(s.needed - latest - 1)).Before(deadline) {
+		if s.pause > 0 && !now.Before(deadline) {
+			s.dismiss(func(other *candidate) bool { return !claims(other) })
+		}
 		return
 	}
-	c.retryAt, c.doubts = again, c.doubts|doubtProgress
+	pause := min(max(2*s.pause, firstPause), max(head.BlockTime/4, leastLastPause), mostLastPause, deadline.Sub(now))
 	// Unless someone has told of the block, nobody has it and all must wait.
-	claimed := slices.ContainsFunc(s.candidates, func(other candidate) bool { return other.waiting && other.progress.block >= s.needed })
+	claimed := slices.ContainsFunc(s.candidates, func(other candidate) bool { return other.waiting && claims(&other) })
 	if s.needed > head.Number && !claimed && !now.Before(s.pausedUntil) {
-		s.pausedUntil = again
+		s.pause, s.pausedUntil = pause, now.Add(pause)
 	}
+	if c.retryAt = s.pausedUntil; !c.retryAt.After(now) {
+		c.retryAt = now.Add(min(pause<<min(c.asks-1, 3), deadline.Sub(now)))
+	}
+	c.doubts |= doubtProgress
 }
 
 // pendingForBlock readies the candidates whose wait for a block is over, and

@@ -8,6 +8,8 @@
 //     exceed MaxBudgets budgets.
 //   - Spend is reserved before a receipt is signed, and every receipt sent is
 //     reported, whatever becomes of its attempt or its client.
+//   - An estimate only orders indexers. A query is refused by rules, by limits and
+//     by indexers' replies, and by nothing else.
 //   - A query waits for indexers and nothing else, except for a brief refresh
 //     when an indexer says that our picture of it is old and nobody else answers.
 package dispatch
@@ -15,7 +17,6 @@ package dispatch
 import (
 	"context"
 	"crypto/rand"
-	"hash/maphash"
 	"log/slog"
 	"strconv"
 	"sync"
@@ -30,6 +31,7 @@ import (
 	"graphgateway/internal/chain"
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/standing"
 	"graphgateway/kafka"
 	"graphgateway/selection"
 	"graphgateway/tap"
@@ -41,6 +43,7 @@ const pricingCacheBytes = 8 << 20
 type Options struct {
 	Discovery *discovery.Service
 	Chains    *chain.Set
+	Book      *standing.Book
 	Parser    *graphql.Parser
 	Client    *indexer.Client
 	Exporter  *kafka.Exporter
@@ -65,8 +68,6 @@ type Dispatcher struct {
 	pricing *agora.Cache
 	floor   *selection.Floor
 	metrics *metrics
-	routes  routes
-	seed    maphash.Seed
 	traces  traces
 	budget  atomic.Pointer[budget]
 
@@ -85,14 +86,13 @@ type budget struct {
 	wei       graph.Wei
 }
 
-// New returns a Dispatcher. Run keeps its fee floor and its memory in check.
+// New returns a Dispatcher. Run keeps its fee floor and its workers in check.
 func New(opts Options) *Dispatcher {
 	d := &Dispatcher{
 		opts:         opts,
 		pricing:      agora.NewCache(pricingCacheBytes),
 		floor:        selection.NewFloor(opts.TargetUSD),
 		recordPrefix: rand.Text()[:20] + "-",
-		seed:         maphash.MakeSeed(),
 		aborted:      make(chan struct{}),
 	}
 	d.budget.Store(&budget{})
@@ -113,8 +113,7 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 			if mean, ok := d.floor.Adjust(); ok {
 				d.metrics.meanFees.Set(mean * d.opts.TargetUSD)
 			}
-		case now := <-minute.C:
-			d.routes.prune(now)
+		case <-minute.C:
 			d.workers.dismissIdle()
 		}
 	}
@@ -139,7 +138,7 @@ func (d *Dispatcher) Serve(ctx context.Context, q *Query) *Outcome {
 		return s.serve(ctx)
 	}
 	if err.Code == CodeBadQuery {
-		d.metrics.countQuery(false, time.Since(q.Received))
+		d.metrics.countQuery(err, time.Since(q.Received))
 	}
 	LogRefusal(d.opts.QueryLog, q, err)
 	return &Outcome{Err: err}

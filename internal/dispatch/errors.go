@@ -2,7 +2,6 @@ package dispatch
 
 import (
 	"errors"
-	"strings"
 	"time"
 
 	"graphgateway/auth"
@@ -36,6 +35,8 @@ type Error struct {
 	RetryAfter time.Duration
 	Indexers   []IndexerError // for CodeBadIndexers, sorted by address
 	Cause      error          // a *graphql.Error, for a request that did not parse
+
+	mistake bool // the client's
 }
 
 // IndexerError is why one indexer gave no answer.
@@ -44,6 +45,8 @@ type IndexerError struct {
 	graph.Exclusion
 	// Says is its own words or the network's, which are for operators, not clients.
 	Says string
+	// SecondsBehind comes with graph.ReasonTooFarBehind, if it is known.
+	SecondsBehind int64
 }
 
 func (e *Error) Error() string { return e.Message }
@@ -55,7 +58,7 @@ func NotFound(detail string) *Error {
 
 // BadQuery reports a request that no indexer should be paid for.
 func BadQuery(detail string) *Error {
-	return &Error{Code: CodeBadQuery, Message: "bad query: " + detail}
+	return &Error{Code: CodeBadQuery, Message: "bad query: " + detail, mistake: true}
 }
 
 // Internal reports a fault of the gateway.
@@ -95,13 +98,4 @@ func AuthError(err error) *Error {
 
 func noIndexers() *Error {
 	return &Error{Code: CodeNoIndexers, Message: "no indexers found"}
-}
-
-func badIndexers(indexers []IndexerError, retryable bool) *Error {
-	entries := make([]string, len(indexers))
-	for i, e := range indexers {
-		entries[i] = e.Indexer.String() + ": " + e.Error()
-	}
-	message := "bad indexers: {" + strings.Join(entries, ", ") + "}"
-	return &Error{Code: CodeBadIndexers, Message: message, Retryable: retryable, Indexers: indexers}
 }

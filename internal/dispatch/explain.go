@@ -6,12 +6,13 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/standing"
 )
 
 // Reasons that only rank an indexer behind the picks. It is asked if they fail.
 const (
 	reasonOutscored graph.Reason = "outscored"
-	reasonFallback  graph.Reason = "fallback" // own indexers come first
+	reasonFallback  graph.Reason = "fallback" // own and preferred indexers come first
 )
 
 // Explanation is the first round that a query would get now.
@@ -32,7 +33,7 @@ type Appraisal struct {
 	Detail  string       `json:"detail,omitempty"`
 	Price   graph.Wei    `json:"price_wei"`
 	Fee     *graph.Wei   `json:"fee_wei,omitempty"`
-	Prospects
+	standing.Prospects
 }
 
 // Explain plans and picks as Serve does, and asks and pays nobody.
@@ -41,11 +42,12 @@ func (d *Dispatcher) Explain(q *Query) (*Explanation, *Error) {
 	if refusal != nil {
 		return nil, refusal
 	}
+	p.candidates = slices.DeleteFunc(p.candidates, func(c candidate) bool { return c.version != p.likely })
 	picks := p.pick(d.roundSize(), noBar)
 	var picked, others []Appraisal
 	for _, c := range picks {
-		a := Appraisal{Indexer: c.id(), Picked: true, Price: c.Price, Fee: &graph.Wei{}, Prospects: c.prospects()}
-		if !c.indexing.Indexer.Own {
+		a := Appraisal{Indexer: c.id(), Picked: true, Price: c.Price, Fee: &graph.Wei{}, Prospects: c.Prospects(c.indexing.Indexer)}
+		if !c.own() {
 			a.Fee = new(p.terms.Fee(c.Price, len(picks)))
 		}
 		picked = append(picked, a)
@@ -55,7 +57,7 @@ func (d *Dispatcher) Explain(q *Query) (*Explanation, *Error) {
 		if slices.Contains(picks, c) {
 			continue
 		}
-		a := Appraisal{Indexer: c.id(), Reserve: c.waiting, Price: c.Price, Prospects: c.prospects()}
+		a := Appraisal{Indexer: c.id(), Reserve: c.waiting, Price: c.Price, Prospects: c.Prospects(c.indexing.Indexer)}
 		if c.waiting {
 			a.Reason = p.whyNot(c, picks[0])
 		} else {
@@ -70,15 +72,21 @@ func (d *Dispatcher) Explain(q *Query) (*Explanation, *Error) {
 // whyNot names the gravest doubt about c that the pick is free of.
 func (p *plan) whyNot(c, pick *candidate) graph.Reason {
 	switch own := c.doubts &^ pick.doubts; {
+	case own&doubtUnlikely != 0 && c.Unheard:
+		return c.indexing.Excluded.Reason
+	case own&doubtUnlikely != 0:
+		return c.guess.Reason
 	case own&doubtStale != 0:
 		return graph.ReasonTooFarBehind
 	case own&doubtBackingOff != 0:
 		return graph.ReasonBackingOff
+	case own&doubtUnpreferred != 0:
+		return reasonFallback
 	case own&doubtPrice != 0:
 		return graph.ReasonOverBudget
 	case own&doubtProgress != 0 && c.indexing.Health == discovery.Paused:
 		return graph.ReasonPaused
-	case own&doubtProgress != 0 && p.needed > c.progress.block:
+	case own&doubtProgress != 0 && p.needed > c.Progress.Block.Number:
 		return graph.ReasonMissingBlock
 	case own&doubtProgress != 0:
 		return graph.ReasonTooFarBehind

@@ -70,8 +70,9 @@ func TestAttestedErrorIsAnAnswer(t *testing.T) {
 	})
 }
 
+// Hanging indexers look like a slow query, so the last four are tried only after a time-out.
 func TestTheOneGoodIndexerIsFound(t *testing.T) {
-	for fault, within := range map[devnet.Fault]time.Duration{devnet.Fault5xx: time.Second, devnet.FaultHang: 4 * time.Second} {
+	for fault, within := range map[devnet.Fault]time.Duration{devnet.Fault5xx: time.Second, devnet.FaultHang: 22 * time.Second} {
 		t.Run(string(fault), func(t *testing.T) {
 			withEquals(t, 10, func(t *testing.T, g *gatewaytest.Gateway) {
 				serve(t, g, time.Minute)
@@ -108,7 +109,7 @@ func TestSlowQueryIsLeftToFinishWithThreeLiveAtMost(t *testing.T) {
 			}
 			most = max(most, live)
 		}
-		if most != 3 || len(trace.Attempts) < 4 {
+		if most != 3 || len(trace.Attempts) != 6 {
 			t.Errorf("%d live at once: %+v", most, trace)
 		}
 	})

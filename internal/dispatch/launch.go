@@ -1,11 +1,13 @@
 package dispatch
 
 import (
+	"math"
 	"slices"
 	"time"
 
 	"graphgateway/auth"
 	"graphgateway/graph"
+	"graphgateway/internal/indexer"
 	"graphgateway/selection"
 )
 
@@ -21,20 +23,18 @@ func (s *search) replenish(now time.Time) {
 		if fresh {
 			least = noBar
 		}
+		if limit = min(limit, free+len(spare), s.worthAsking(onTime)); limit <= 0 {
+			return
+		}
 		if s.held != nil {
 			least.behind = min(least.behind, s.worthWaiting())
 		}
-		limit = min(limit, free+len(spare))
-		if limit <= 0 {
-			return
-		}
 		picks := s.pick(limit, least)
-		// Giving up one overdue attempt to repeat another would gain nothing.
-		if len(picks) == 0 || picks[0].abandoned && free == 0 {
-			return
-		}
-		if picks[0].abandoned {
+		if len(picks) > 0 && picks[0].lastResort() {
 			picks = picks[:min(len(picks), free)]
+		}
+		if len(picks) == 0 {
+			return
 		}
 		round := s.admit(picks, now)
 		for _, a := range spare[:max(len(round)-free, 0)] {
@@ -62,7 +62,8 @@ func (d *Dispatcher) roundSize() int {
 
 // census counts the attempts that are on time and the free slots, and lists the
 // overdue attempts that may make room. The oldest is never among them: the query
-// may simply be a slow one, which only an attempt left alone can finish.
+// may simply be a slow one, which only an attempt left alone can finish. For the
+// same reason only one round's worth is given up in each span of a time-out.
 func (s *search) census(now time.Time) (onTime, free int, spare []*attempt) {
 	free = selection.MaxPicks
 	kept := false
@@ -80,7 +81,8 @@ func (s *search) census(now time.Time) (onTime, free int, spare []*attempt) {
 			onTime++
 		}
 	}
-	return onTime, free, spare
+	allowed := selection.MaxPicks*int(1+now.Sub(s.query.Received)/s.d.opts.IndexerTimeout) - s.abandoned
+	return onTime, free, spare[:min(len(spare), max(allowed, 0))]
 }
 
 // abandon frees an attempt's slot. Its indexer may be asked once more, last.
@@ -96,7 +98,7 @@ func (s *search) openRound(round []*attempt) {
 	for _, a := range round {
 		if !a.probe {
 			s.width++
-			s.bar = bar{a.candidate.rank(), max(s.bar.behind, a.candidate.Behind+replacementLag)}
+			s.bar = bar{a.rank, max(s.bar.behind, a.candidate.Behind+replacementLag)}
 		}
 	}
 }
@@ -104,8 +106,6 @@ func (s *search) openRound(round []*attempt) {
 // admit turns picks into attempts that are paid for, and excludes the others.
 func (s *search) admit(picks []*candidate, now time.Time) []*attempt {
 	first := len(s.attempts) == 0
-	s.route.mu.Lock()
-	defer s.route.mu.Unlock()
 	var probe *candidate
 	if first && !s.pinned {
 		spacing := parallelProbeSpacing
@@ -122,32 +122,50 @@ func (s *search) admit(picks []*candidate, now time.Time) []*attempt {
 		sharers = len(picks)
 	}
 	round := make([]*attempt, 0, len(picks))
-	for _, c := range picks {
-		known := s.route.pair(c.id())
-		if !s.pinned && !c.asked && !known.mayBeAsked(s.caller, now) {
-			c.exclude(graph.ReasonBackingOff, "backing off after "+known.lastTrouble().Error())
+	refusals := make([]*indexer.Failure, len(picks), selection.MaxPicks)
+	for i, c := range picks {
+		a := &attempt{candidate: c, indexing: c.indexing, probe: c == probe, rank: c.rank()}
+		if !s.pay(a, sharers) {
 			continue
 		}
-		a := &attempt{candidate: c, indexing: c.indexing, pair: known, probe: c == probe}
-		a.retrial = a.probe || known.history.BackingOff()
-		if s.pay(a, sharers) {
-			known.noteAsked(s.caller, s.pinned, now)
-			c.asked, c.waiting, c.excluded = true, false, nil
-			round = append(round, a)
+		a.request = s.requestTo(c)
+		if a.retrial, refusals[i] = c.version.page.Admit(c.indexing.Indexer, a.request, c.asks > 0, now); refusals[i] != nil {
+			s.refund(a)
+			continue
+		}
+		a.retrial = a.retrial || a.probe
+		c.asks, c.waiting, c.excluded, c.refused = min(c.asks, math.MaxUint8-1)+1, false, nil, false
+		round = append(round, a)
+	}
+	// Only now, since they may end the search, and a pick that has not refused may answer.
+	for i, refusal := range refusals {
+		if refusal != nil {
+			s.recall(picks[i], refusal)
 		}
 	}
 	return round
 }
 
+// refund takes back the fee of an attempt whose receipt never left. What it has
+// reserved is settled with the query.
+func (s *search) refund(a *attempt) {
+	s.fees, a.fee, a.usd = s.fees.Sub(a.fee), graph.Wei{}, 0
+}
+
 // pay sets the attempt's fee and reserves it, or excludes its indexer.
 func (s *search) pay(a *attempt, sharers int) bool {
 	c := a.candidate
-	if c.indexing.Indexer.Own {
+	if c.own() {
 		return true
 	}
 	left := s.terms.Budget.Mul(uint64(s.d.opts.MaxBudgets)).Sub(s.fees)
 	fee := s.terms.Fee(c.Price, sharers)
-	if c.asked || fee.Cmp(left) > 0 {
+	if !c.owed.IsZero() {
+		fee, c.owed = c.owed, graph.Wei{}
+	} else if c.asks > 0 || s.pause > 0 {
+		fee = graph.Wei{}
+	}
+	if fee.IsZero() || fee.Cmp(left) > 0 {
 		fee = selection.Terms{Budget: s.terms.Budget}.Fee(c.Price, 1)
 	}
 	if fee.Cmp(left) > 0 {
@@ -177,9 +195,9 @@ func (s *search) launch(round []*attempt, now time.Time) {
 	patience := 1 + s.abandoned/2
 	for _, a := range round {
 		a.startedAt, a.deadline = now, now.Add(s.d.opts.IndexerTimeout)
-		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.overdue, s.d.opts.IndexerTimeout/2))
+		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.Overdue, s.d.opts.IndexerTimeout/2))
 		if a.lateAt = a.overdueAt; s.d.opts.Hedged {
-			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.late))
+			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.Late))
 		}
 		s.attempts = append(s.attempts, a)
 		s.unended++

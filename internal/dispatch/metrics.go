@@ -10,7 +10,7 @@ import (
 )
 
 type metrics struct {
-	ok, err, fees, paymentRefusals, panics prometheus.Counter
+	ok, err, mistakes, fees, paymentRefusals, panics prometheus.Counter
 
 	duration prometheus.Histogram
 	meanFees prometheus.Gauge
@@ -28,6 +28,7 @@ func newMetrics(registry prometheus.Registerer, chains *chain.Set) *metrics {
 	return &metrics{
 		ok:              counter("gw_client_query_ok", "Client queries answered."),
 		err:             counter("gw_client_query_err", "Client queries failed, without those refused for their key or id."),
+		mistakes:        counter("gw_client_query_mistakes_total", "The part of gw_client_query_err that clients' own mistakes caused."),
 		fees:            counter("gw_fees_usd_total", "Value of all receipts sent, in USD."),
 		paymentRefusals: counter("gw_payment_refusals_total", "Receipts refused for the gateway's escrow or signer."),
 		panics:          counter("gw_query_panics_total", "Panics recovered while dispatching a query."),
@@ -41,8 +42,11 @@ func newMetrics(registry prometheus.Registerer, chains *chain.Set) *metrics {
 	}
 }
 
-func (m *metrics) countQuery(ok bool, took time.Duration) {
-	if ok {
+func (m *metrics) countQuery(failure *Error, took time.Duration) {
+	if failure != nil && failure.mistake {
+		m.mistakes.Inc()
+	}
+	if failure == nil {
 		m.ok.Inc()
 	} else {
 		m.err.Inc()

@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"time"
@@ -10,20 +11,21 @@ import (
 	"graphgateway/internal/agora"
 	"graphgateway/internal/chain"
 	"graphgateway/internal/graphql"
+	"graphgateway/internal/standing"
 	"graphgateway/selection"
 )
 
 // plan is everything known about a query before an indexer is asked.
 type plan struct {
 	resolved
-	request *graphql.Request
-	caller  caller
-	wishes  Wishes
-	pinned  bool   // to one indexer
-	needed  uint64 // the highest block that an answer must have reached
+	book     *standing.Book
+	request  *graphql.Request
+	bodyHash graph.Hash
+	asking   standing.Request // the same for all candidates, but for its stretch
+	wishes   Wishes
+	pinned   bool   // to one indexer
+	needed   uint64 // the highest block that an answer must have reached
 
-	route   *route
-	chain   *chain.Chain
 	budget  *budget
 	terms   selection.Terms
 	pricing *agora.Cache
@@ -32,44 +34,16 @@ type plan struct {
 	lastModel *discovery.CostModel
 	lastPrice *graph.Wei
 
-	candidates []candidate // sorted by indexer
+	likely     *version
+	candidates []candidate // by version, then by indexer
 }
 
-// doubts rank candidates: all with fewer, or lesser, doubts are asked first.
-type doubts uint8
-
-const (
-	doubtPaid       doubts = 1 << iota // not an own indexer
-	doubtProgress                      // paused, or a little short of what is wanted
-	doubtPrice                         // above the budget
-	doubtBackingOff                    // keeps failing
-	doubtStale                         // over staleAfter behind
-)
-
-// candidate is one indexer's prospects for one query.
-type candidate struct {
-	selection.Candidate
-	indexing *discovery.Indexing
-	progress sighting
-	doubts   doubts
-	probeDue bool
-
-	late, overdue time.Duration
-
-	// excluded is why it is not asked, or why it gave no answer when it was.
-	excluded *graph.Exclusion
-	says     string    // what came with that
-	waiting  bool      // to be asked
-	retryAt  time.Time // when it is waiting again, for a block that it lacked
-	// A second request is made at most once after a time-out and once after a refresh.
-	abandoned, refreshed bool
-	asked                bool
-}
-
-func (c *candidate) id() graph.IndexerID { return c.indexing.Indexer.ID }
-
-func (c *candidate) exclude(reason graph.Reason, detail string) {
-	c.excluded, c.waiting = &graph.Exclusion{Reason: reason, Detail: detail}, false
+// version is a deployment that the query may go to.
+type version struct {
+	*discovery.Deployment
+	page  *standing.Page
+	place int  // 0 for the newest
+	trial bool // there is an older one to go on to
 }
 
 func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
@@ -108,87 +82,62 @@ func (d *Dispatcher) parse(q *Query) (request *graphql.Request, refusal *Error) 
 }
 
 func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, now time.Time) *plan {
-	route := d.routes.get(target.ID, now)
 	p := &plan{
 		resolved: target,
+		book:     d.opts.Book,
 		request:  request,
-		caller:   d.callerOf(q.Grant),
+		bodyHash: graph.Keccak256(request.Body),
 		wishes:   q.Wishes,
 		pinned:   q.Target.Indexer != nil,
 		needed:   max(request.Blocks.MaxExact, request.Blocks.AtLeast, q.Wishes.MinBlock),
-		route:    route,
-		chain:    d.opts.Chains.Chain(target.Chain),
 		budget:   d.currentBudget(),
 		pricing:  d.pricing,
 		costed:   d.pricing.Query(request.Query, request.Variables),
 	}
-	p.terms = d.floor.Terms(p.budget.wei)
-	indexings := target.Indexings
-	if p.pinned {
-		indexings = []*discovery.Indexing{target.Indexing(*q.Target.Indexer)}
+	p.asking = standing.Request{
+		Caller: p.book.Caller(q.Grant.Key(), q.Grant.User()), Hash: binary.LittleEndian.Uint64(p.bodyHash[:]), Pinned: p.pinned,
+	}
+	if p.terms = d.floor.Terms(p.budget.wei); p.pinned {
 		p.terms.Floor = p.terms.Budget
 	}
-	p.candidates = make([]candidate, len(indexings))
-	head := p.chain.Head()
-	route.mu.Lock()
-	route.usedAt = now
-	for i, indexing := range indexings {
-		p.candidates[i].recall(indexing, route.pairs.of(indexing.Indexer.ID), p.caller, head, now)
+	tried := target.tried
+	if tried == nil {
+		tried = []*discovery.Deployment{target.Deployment}
 	}
-	route.mu.Unlock()
-	for i := range p.candidates {
-		p.assess(&p.candidates[i], head, now)
+	p.candidates = make([]candidate, 0, len(target.Indexings))
+	for place, deployment := range tried {
+		v := &version{deployment, p.book.Page(deployment.ID, now), place, place < len(tried)-1}
+		if deployment == target.Deployment {
+			p.likely = v
+		}
+		for _, indexing := range deployment.Indexings {
+			if !p.pinned || indexing.Indexer.ID == *q.Target.Indexer {
+				p.candidates = append(p.candidates, candidate{version: v, indexing: indexing})
+				p.enlist(&p.candidates[len(p.candidates)-1], now)
+			}
+		}
 	}
 	return p
 }
 
-// recall copies what the route knows. The caller holds its mutex; known may be nil.
-func (c *candidate) recall(indexing *discovery.Indexing, known *pair, who caller, head *chain.Head, now time.Time) {
-	if known == nil {
-		known = &pair{}
-	}
-	c.indexing, c.waiting = indexing, true
-	if c.StakeGRT = indexing.Indexer.Stake.GRT(); indexing.Indexer.Own {
-		c.StakeGRT = ownStake
-	}
-	c.progress = known.progress(indexing, head, now)
-	c.SuccessRate, c.Latency = known.history.Expect(now)
-	c.late, c.overdue = known.history.Patience()
-	c.probeDue = known.probeDue(who, now)
-	if known.backingOff(who) {
-		c.doubts |= doubtBackingOff
-	}
-}
-
-// assess prices the candidate, and excludes it or notes the doubts about it.
-func (p *plan) assess(c *candidate, head *chain.Head, now time.Time) {
-	indexer := c.indexing.Indexer
-	switch {
-	case c.indexing.Excluded != nil:
-		c.excluded, c.waiting = c.indexing.Excluded, false
-		return
+// enlist has a candidate wait to be asked, unless a rule forbids it.
+func (p *plan) enlist(c *candidate, now time.Time) {
+	switch indexer := c.indexing.Indexer; {
+	case c.indexing.Barred():
+		c.excluded, c.lasting = c.indexing.Excluded, standing.ExcludedStatus(c.indexing.Excluded.Reason) == standing.StatusBlocked
 	case slices.Contains(p.wishes.Excluded, indexer.ID):
 		c.exclude(graph.ReasonExcluded, "excluded by the request")
-		return
+		c.lasting = true
 	case indexer.Own:
+		c.waiting = true
 	case p.budget.wei.IsZero():
 		c.exclude(graph.ReasonInternal, "no exchange rate yet")
-		return
 	default:
-		c.doubts |= doubtPaid
+		c.waiting = true
 		p.price(c)
 	}
-	if p.request.Blocks.Latest {
-		c.Behind = c.progress.behind
-	}
-	if !p.pinned {
-		p.assessFreshness(c)
-		p.assessBlocks(c, head, now)
-	}
+	p.estimate(c, now)
 }
-
-// ownStake gives an own indexer, which has nothing to slash, the full factor.
-const ownStake = 1e9
 
 func (p *plan) price(c *candidate) {
 	if cost := c.indexing.Cost; cost != p.lastModel || p.lastPrice == nil {
@@ -199,56 +148,15 @@ func (p *plan) price(c *candidate) {
 		p.lastModel, p.lastPrice = cost, new(model.MinimumFee(p.costed))
 	}
 	c.Price = *p.lastPrice
-	c.doubts &^= doubtPrice
-	if c.Price.Cmp(p.terms.Budget) > 0 {
-		c.doubts |= doubtPrice
-	}
 }
 
-// progressSlack allows for an indexer having moved on since we last heard.
-const progressSlack = time.Minute
-
-func (p *plan) assessFreshness(c *candidate) {
-	if limit := p.wishes.MaxBehind; limit != nil && c.progress.behind > *limit {
-		c.doubts |= doubtProgress
-		if c.progress.behind-progressSlack > *limit {
-			c.exclude(graph.ReasonTooFarBehind, "")
-		}
-	}
-	if !p.request.Blocks.Latest {
-		return
-	}
-	if c.Behind > staleAfter {
-		c.doubts |= doubtStale
-	}
-	switch c.indexing.Health {
-	case discovery.Failed:
-		c.exclude(graph.ReasonFailed, "deployment failed")
-	case discovery.Paused:
-		c.doubts |= doubtProgress
-	case discovery.Healthy:
-	}
+func (p *plan) chainOf(c *candidate) *chain.Chain {
+	return p.book.Chain(c.version.Deployment, c.indexing)
 }
 
-func (p *plan) assessBlocks(c *candidate, head *chain.Head, now time.Time) {
-	latest := c.progress.block
-	if blocks := p.request.Blocks; blocks.Exact && blocks.MinExact < c.indexing.EarliestBlock {
-		c.exclude(graph.ReasonMissingBlock, missingBlock(blocks.MinExact, latest))
-		return
-	}
-	if p.needed <= latest {
-		return
-	}
-	// short is how long after the sighting it should reach the block.
-	short, since := head.Span(p.needed-latest), c.progress.at.Age(now)
-	switch {
-	case c.indexing.Health != discovery.Healthy || short > since+max(progressSlack, head.BlockTime):
-		c.exclude(graph.ReasonMissingBlock, missingBlock(p.needed, latest))
-	case short > since+head.BlockTime && short > since+time.Second:
-		c.doubts |= doubtProgress
-	}
-}
-
-func missingBlock(missing, latest uint64) string {
-	return fmt.Sprintf("missing block: %d, latest: %d", missing, latest)
+// requestTo is the query as a candidate's record sees it.
+func (p *plan) requestTo(c *candidate) standing.Request {
+	request := p.asking
+	request.Stretch = c.stretch
+	return request
 }

@@ -38,6 +38,7 @@ type Wishes struct {
 	MinBlock  uint64
 	MaxBehind *time.Duration
 	Excluded  []graph.IndexerID
+	Preferred []graph.IndexerID
 }
 
 // Outcome is what the client gets: Err, or an answer.
@@ -46,11 +47,12 @@ type Outcome struct {
 
 	Body        []byte             // valid until Close
 	HasErrors   bool               // Body holds GraphQL errors
+	BadRequest  bool               // an own indexer could not read the request, and Body says why
 	Attestation *graph.Attestation // nil from an own indexer
 	Indexer     string
 	Deployment  string
-	Indexed     *graph.Block // nil if the indexer did not tell, or cannot be believed
-	Behind      time.Duration
+	Indexed     *graph.Block   // nil if the indexer did not tell, or cannot be believed
+	Behind      *time.Duration // nil if nothing tells
 
 	Receipts []Receipt // sent so far
 

@@ -5,6 +5,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/indexer"
 )
 
 // refreshWait bounds the wait for discovery to confirm an indexer's excuse.
@@ -24,7 +25,7 @@ func (s *search) refresh(a *attempt) {
 	priced := a.failure.Reason == graph.ReasonPriceRefused
 	if priced && a.candidate.Price.Cmp(a.fee) > 0 {
 		// We knew that the budget was below its price for this query.
-		a.failure.QueryFault = true
+		a.failure.Blame, a.failure.Lasting = indexer.BlameUnclear, true
 		return
 	}
 	if !s.testExcuse(a) {
@@ -54,8 +55,10 @@ func (s *search) refreshed(a *attempt) {
 	a.awaitsRefresh = false
 	s.refreshing--
 	if c := a.candidate; a.answer != nil {
-		if current := s.currentIndexing(c); current != nil && current.LatestBlock >= s.needed {
-			c.indexing, c.progress.block, c.refreshed, c.waiting = current, current.LatestBlock, true, true
+		if current := s.currentIndexing(c); current != nil && !c.dismissed {
+			c.indexing, c.refreshed = current, true
+			s.estimate(c, time.Now())
+			c.waiting = c.Progress.Known() && c.Progress.Block.Number >= s.needed && c.guess == nil
 		}
 	} else if !s.testExcuse(a) && a.refreshDone {
 		a.excuse = excuseRefuted
@@ -77,9 +80,9 @@ func (s *search) testExcuse(a *attempt) bool {
 		return false
 	}
 	a.excuse = excuseConfirmed
-	if !c.refreshed && !s.pinned {
-		c.indexing, c.refreshed, c.waiting = current.indexing, true, true
-		c.Price, c.doubts = current.Price, c.doubts&^doubtPrice|current.doubts
+	if !c.refreshed && !c.dismissed && !s.pinned {
+		c.indexing, c.Price, c.refreshed, c.waiting = current.indexing, current.Price, true, true
+		s.estimate(c, time.Now())
 	}
 	return true
 }
@@ -87,8 +90,8 @@ func (s *search) testExcuse(a *attempt) bool {
 // currentIndexing returns the candidate's entry in the newest snapshot, or nil
 // if it may no longer be asked.
 func (s *search) currentIndexing(c *candidate) *discovery.Indexing {
-	if deployment := s.d.opts.Discovery.Snapshot().Deployment(s.ID); deployment != nil {
-		if current := deployment.Indexing(c.id()); current != nil && current.Excluded == nil {
+	if deployment := s.d.opts.Discovery.Snapshot().Deployment(c.version.ID); deployment != nil {
+		if current := deployment.Indexing(c.id()); current != nil && !current.Barred() {
 			return current
 		}
 	}

@@ -58,13 +58,12 @@ func (s *search) kafkaRecord() *kafka.Query {
 	} else {
 		record.Result = s.err.Message
 	}
-	head := s.chain.Head()
 	for i, a := range s.attempts {
 		row := kafka.Attempt{
 			Indexer:    a.indexing.Indexer.ID,
-			Deployment: s.ID,
+			Deployment: a.candidate.version.ID,
 			Allocation: a.indexing.Allocation,
-			Chain:      s.Chain,
+			Chain:      a.candidate.version.Chain,
 			URL:        a.url(),
 			Fee:        a.fee,
 		}
@@ -72,8 +71,8 @@ func (s *search) kafkaRecord() *kafka.Query {
 		if a.ended {
 			row.ResponseTime = a.latency
 		}
-		if s.request.Blocks.Latest {
-			row.Behind, row.BlocksBehind = a.behind, head.Blocks(a.behind)
+		if s.request.Blocks.Latest && a.dated {
+			row.Behind, row.BlocksBehind = a.behind, s.chainOf(a.candidate).Head().Blocks(a.behind)
 		}
 		record.Attempts[i] = row
 	}
@@ -103,7 +102,7 @@ func (a *attempt) result() (result, graphQLErrors string) {
 func (s *search) exportAttestations() {
 	now := time.Now()
 	for _, a := range s.attempts {
-		if a.ended && a.answer != nil && a.answer.Attestation != nil && s.d.opts.Exporter.WantsAttestation(s.ID, a.indexing.Indexer.ID, now) {
+		if a.ended && a.answer != nil && a.answer.Attestation != nil && s.d.opts.Exporter.WantsAttestation(a.candidate.version.ID, a.indexing.Indexer.ID, now) {
 			s.d.opts.Exporter.Attestation(&kafka.Attestation{
 				Request: s.request.Body, Response: a.answer.Body, Allocation: a.indexing.Allocation, Attestation: *a.answer.Attestation,
 			})
@@ -112,13 +111,11 @@ func (s *search) exportAttestations() {
 }
 
 func (s *search) countAttempts() {
-	s.route.mu.Lock()
-	defer s.route.mu.Unlock()
 	for _, a := range s.attempts {
 		if !a.ended {
 			continue
 		}
-		a.pair.counts.add(a.failure == nil, a.latency)
+		a.candidate.version.page.Count(a.candidate.id(), a.failure == nil, a.latency)
 		if a.failure != nil {
 			s.d.metrics.failures.WithLabelValues(string(a.failure.Reason)).Inc()
 		}
@@ -132,8 +129,8 @@ func (s *search) log(record *kafka.Query) {
 			row := &record.Attempts[i]
 			attrs := append(make([]slog.Attr, 0, 11),
 				slog.String("request_id", s.query.ID),
-				slog.String("indexer", a.pair.indexer.String()),
-				slog.String("deployment", s.route.text),
+				slog.String("indexer", a.candidate.id().String()),
+				slog.String("deployment", a.candidate.version.page.String()),
 				slog.String("allocation", row.Allocation.String()),
 				slog.String("url", row.URL),
 				slog.String("result", row.Result),

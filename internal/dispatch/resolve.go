@@ -1,21 +1,22 @@
 package dispatch
 
 import (
+	"slices"
 	"time"
 
 	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/standing"
 )
 
-// staleAfter is how far behind the head an indexer may be and still count as fresh.
-const staleAfter = 30 * time.Minute
-
-// resolved is the deployment that serves a target.
+// resolved is the deployment that will probably serve a target.
 type resolved struct {
 	*discovery.Deployment
 	subgraph *graph.SubgraphID    // if exactly one applies
 	versions []graph.DeploymentID // that it was chosen from
+	// tried are the versions that a query may go to, if there are several.
+	tried []*discovery.Deployment
 }
 
 func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (resolved, *Error) {
@@ -40,14 +41,17 @@ func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (r
 	if len(subgraph.Versions) == 0 {
 		return resolved{}, NotFound("no valid versions")
 	}
-	deployment := d.chooseVersion(snapshot, subgraph.Versions, d.callerOf(grant), now)
+	choice := d.opts.Book.Choose(snapshot, subgraph.Versions, now)
+	forbidden := func(version *discovery.Deployment) bool {
+		return target.Subgraph == nil && !grant.AllowsDeployment(version.Subgraphs)
+	}
 	switch {
-	case deployment == nil:
+	case choice.Likely == nil:
 		return resolved{}, NotFound("no allocations")
-	case target.Subgraph == nil && !grant.AllowsDeployment(deployment.Subgraphs):
+	case forbidden(choice.Likely):
 		return resolved{}, Denied(CodeForbidden, "deployment not authorized by user")
 	}
-	return resolved{deployment, target.Subgraph, subgraph.Versions}, nil
+	return resolved{choice.Likely, target.Subgraph, subgraph.Versions, slices.DeleteFunc(choice.Versions, forbidden)}, nil
 }
 
 func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.Grant) (resolved, *Error) {
@@ -67,36 +71,43 @@ func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.
 	return resolved{Deployment: deployment}, nil
 }
 
-// chooseVersion returns the newest version on which some indexer is near the
-// head, else the newest that has an indexer at all, else nil.
-func (d *Dispatcher) chooseVersion(snapshot *discovery.Snapshot, versions []graph.DeploymentID, who caller, now time.Time) *discovery.Deployment {
-	var newest *discovery.Deployment
-	for _, id := range versions {
-		version := snapshot.Offered(id)
-		if version == nil {
-			continue
-		}
-		if len(versions) == 1 || d.synced(version, who, now) {
-			return version
-		}
-		if newest == nil {
-			newest = version
-		}
-	}
-	return newest
+// Served says which version a target resolves to.
+type Served struct {
+	Deployment graph.DeploymentID   `json:"deployment"`
+	Versions   []graph.DeploymentID `json:"versions,omitempty"` // newest first
+	Chain      string               `json:"chain"`
+	Head       uint64               `json:"head"`
 }
 
-// synced goes by block numbers, so that a halted chain changes no version.
-func (d *Dispatcher) synced(deployment *discovery.Deployment, who caller, now time.Time) bool {
-	head := d.Head(deployment)
-	for indexing, known := range d.routes.records(deployment.ID, deployment.Indexings) {
-		// A claim to be synced counts only while the indexer answers, or is due a probe.
-		if known != nil && known.backingOff(who) && !known.probeDue(who, now) {
-			continue
+func (d *Dispatcher) served(target resolved) Served {
+	return Served{target.ID, target.versions, target.Chain, d.opts.Book.Head(target.Deployment).Number}
+}
+
+// TargetStatus is how well a subgraph or deployment can be served now.
+type TargetStatus struct {
+	Served
+	// SecondsBehind is that of the freshest indexer that can answer, if any can.
+	SecondsBehind  *int64          `json:"seconds_behind"`
+	UsableIndexers int             `json:"usable_indexers"`
+	Indexers       []standing.Pair `json:"indexers"`
+}
+
+// Status resolves a target as a query would.
+func (d *Dispatcher) Status(target Target, grant *auth.Grant) (*TargetStatus, *Error) {
+	deployment, refusal := d.resolve(target, grant, time.Now())
+	if refusal != nil {
+		return nil, refusal
+	}
+	status := &TargetStatus{Served: d.served(deployment)}
+	for _, indexing := range deployment.Indexings {
+		p := d.opts.Book.Pair(deployment.Deployment, indexing)
+		status.Indexers = append(status.Indexers, p)
+		if p.Status.Usable() {
+			status.UsableIndexers++
 		}
-		if indexing.Excluded == nil && indexing.Health != discovery.Failed && known.progress(indexing, head, now).distance <= staleAfter {
-			return true
+		if (p.Status.Usable() || p.Status == standing.StatusSyncing) && (status.SecondsBehind == nil || p.SecondsBehind < *status.SecondsBehind) {
+			status.SecondsBehind = &p.SecondsBehind
 		}
 	}
-	return false
+	return status, nil
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"graphgateway/internal/instant"
 	"graphgateway/selection"
 )
 
@@ -26,7 +25,7 @@ type bar struct {
 	behind time.Duration
 }
 
-var noBar = bar{math.MaxUint8, math.MaxInt64}
+var noBar = bar{math.MaxUint32, math.MaxInt64}
 
 // pick chooses up to limit of the waiting candidates with the least doubts.
 func (p *plan) pick(limit int, least bar) []*candidate {
@@ -56,18 +55,11 @@ func (p *plan) pick(limit int, least bar) []*candidate {
 	return picks
 }
 
-// rank puts a candidate that was given up behind the others as fresh as it.
-func (c *candidate) rank() doubts {
-	if c.abandoned {
-		return c.doubts | doubtProgress | doubtPrice | doubtBackingOff
-	}
-	return c.doubts
-}
-
 // probe returns an indexer that the picks leave out for its record alone and
-// that is due a new chance, or nil. The caller holds the route's mutex.
+// that is due a new chance, or nil.
 func (p *plan) probe(picks []*candidate, spacing int, now time.Time) *candidate {
-	if p.route.sinceProbe++; p.route.sinceProbe < spacing {
+	page := picks[0].version.page
+	if !page.ProbeTurn(spacing) {
 		return nil
 	}
 	kept := picks[:min(len(picks), selection.MaxPicks-1)]
@@ -76,26 +68,18 @@ func (p *plan) probe(picks []*candidate, spacing int, now time.Time) *candidate 
 		left, behind = left.Sub(c.Price), max(behind, c.Behind)
 	}
 	var chosen *candidate
-	var chosenAskedAt instant.Instant
 	for i := range p.candidates {
 		c := &p.candidates[i]
-		if !c.waiting || !c.probeDue || c.doubts&^doubtBackingOff > picks[0].doubts || slices.Contains(picks, c) ||
+		if !c.waiting || !c.ProbeDue || c.version.page != page || c.doubts&^doubtBackingOff > picks[0].doubts || slices.Contains(picks, c) ||
 			c.Behind > behind+probeLag || c.Price.Cmp(left) > 0 || !c.couldRival(picks[len(picks)-1]) {
 			continue
 		}
-		var askedAt instant.Instant
-		if known := p.route.pairs.of(c.id()); known != nil {
-			if !known.probeDue(p.caller, now) {
-				continue
-			}
-			askedAt = known.askedAt
-		}
-		if chosen == nil || askedAt < chosenAskedAt {
-			chosen, chosenAskedAt = c, askedAt
+		if chosen == nil || c.AskedAt < chosen.AskedAt {
+			chosen = c
 		}
 	}
-	if chosen != nil {
-		p.route.sinceProbe = 0
+	if chosen == nil || !page.TakeProbe(chosen.id(), p.asking, now) {
+		return nil
 	}
 	return chosen
 }

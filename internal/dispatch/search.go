@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"runtime/debug"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -21,9 +22,8 @@ const largeBody = 256 << 10
 // client's until there is an outcome, then the aftermath's.
 type search struct {
 	*plan
-	d        *Dispatcher
-	query    *Query
-	bodyHash graph.Hash
+	d     *Dispatcher
+	query *Query
 
 	events   chan *attempt // one when an attempt ends, one more after its refresh
 	timer    *time.Timer
@@ -33,10 +33,13 @@ type search struct {
 	// refreshing counts the attempts that wait for discovery.
 	refreshing int
 
-	width       int // attempts to keep on time
-	bar         bar // for replacements while some are
-	abandoned   int
-	pausedUntil time.Time // no attempt starts before the wanted block may exist
+	width      int // attempts to keep on time
+	bar        bar // for replacements while some are
+	abandoned  int
+	objections objections
+	// Once replies have shown that nobody has the wanted block, requests for it are paced.
+	pause       time.Duration
+	pausedUntil time.Time
 
 	fees     graph.Wei
 	reserved auth.USD
@@ -44,8 +47,10 @@ type search struct {
 
 	winner *attempt
 	held   *attempt // the freshest stale answer
-	err    *Error
-	took   time.Duration
+	// shelved is an answer without data, and verbatim an own indexer's refusal of the query.
+	shelved, verbatim *attempt
+	err               *Error
+	took              time.Duration
 
 	aftermathBegun bool
 	holders        atomic.Int32 // of the winner's buffer: the client and the aftermath
@@ -57,7 +62,6 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 		plan:     p,
 		d:        d,
 		query:    q,
-		bodyHash: graph.Keccak256(p.request.Body),
 		events:   make(chan *attempt, selection.MaxPicks),
 		aborted:  d.aborted,
 		attempts: make([]*attempt, 0, selection.MaxPicks),
@@ -70,7 +74,7 @@ func (s *search) serve(ctx context.Context) (outcome *Outcome) {
 	defer func() {
 		if panicked := recover(); panicked != nil {
 			s.d.logPanic(panicked)
-			s.winner, s.err = nil, Internal("the query could not be completed")
+			s.winner, s.verbatim, s.err = nil, nil, Internal("the query could not be completed")
 		}
 		s.took = time.Since(s.query.Received)
 		outcome = s.outcome()
@@ -81,8 +85,11 @@ func (s *search) serve(ctx context.Context) (outcome *Outcome) {
 	s.run(ctx)
 	if s.winner == nil && s.held != nil {
 		s.winner, s.held.failure = s.held, nil
+		if s.held.candidate.version.trial && s.held.dated && !s.olderIsFresher() {
+			s.held.candidate.version.page.Prove()
+		}
 	}
-	if s.winner == nil {
+	if s.winner = cmp.Or(s.winner, s.shelved); s.winner == nil {
 		s.err = s.failure()
 	}
 	return nil
@@ -96,7 +103,6 @@ func (d *Dispatcher) logPanic(panicked any) {
 // run returns with a winner, or once indexers, time or money have run out.
 func (s *search) run(ctx context.Context) {
 	deadline := s.query.Received.Add(s.d.opts.QueryTimeout)
-	s.awaitBlock(time.Now())
 	for s.winner == nil {
 		now := time.Now()
 		if s.aborted == nil {
@@ -166,6 +172,7 @@ func (s *search) expire(now, wake time.Time) time.Time {
 			wake = earlier(wake, a.deadline)
 		} else {
 			a.giveUp()
+			s.timedOut(a)
 		}
 	}
 	return wake
@@ -200,7 +207,7 @@ func earlier(a, b time.Time) time.Time {
 
 // worthWaiting is the lag below which an answer is clearly better than the held one.
 func (s *search) worthWaiting() time.Duration {
-	return s.held.behind - max(time.Minute, s.held.behind/10)
+	return s.held.staleness() - max(time.Minute, s.held.staleness()/10)
 }
 
 // fresherMayAnswer reports whether the held answer could still be bettered.
@@ -219,36 +226,10 @@ func (s *search) fresherMayAnswer() bool {
 	return false
 }
 
-func (s *search) outcome() *Outcome {
-	o := &Outcome{Err: s.err, search: s, Deployment: s.route.text, Receipts: make([]Receipt, 0, len(s.attempts))}
-	for _, a := range s.attempts {
-		if a.receipt != nil && !a.fee.IsZero() {
-			o.Receipts = append(o.Receipts, Receipt{a.candidate.id(), a.indexing.Allocation, a.fee, a.receipt.Digest()})
-		}
-	}
-	if a := s.winner; a != nil {
-		o.Body, o.HasErrors, o.Attestation = a.answer.Body, len(a.answer.Errors) > 0, a.answer.Attestation
-		o.Indexer, o.Indexed, o.Behind = a.pair.indexer.String(), a.indexed, a.behind
-	}
-	return o
-}
-
-// failure names every indexer and why it gave no answer.
-func (s *search) failure() *Error {
-	if s.denied != nil && len(s.attempts) == 0 {
-		return s.denied
-	}
-	indexers := make([]IndexerError, len(s.candidates))
-	for i := range s.candidates {
-		c := &s.candidates[i]
-		indexers[i] = IndexerError{c.id(), graph.Exclusion{Reason: graph.ReasonTimeout}, cmp.Or(c.says, c.indexing.Indexer.ProbeError)}
-		if c.excluded != nil {
-			indexers[i].Exclusion = *c.excluded
-		}
-	}
-	queryAtFault := len(s.attempts) > 0
-	for _, a := range s.attempts {
-		queryAtFault = queryAtFault && a.ended && a.failure != nil && a.failure.QueryFault
-	}
-	return badIndexers(indexers, !queryAtFault)
+// olderIsFresher reports whether an older version claims to better the held answer.
+// If none does, the chain itself has stood still.
+func (s *search) olderIsFresher() bool {
+	return slices.ContainsFunc(s.candidates, func(c candidate) bool {
+		return c.version.place > s.held.candidate.version.place && c.Progress.Known() && c.Behind < s.worthWaiting()
+	})
 }

@@ -1,14 +1,18 @@
 package indexer
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"graphgateway/graph"
 	"graphgateway/internal/httppool"
@@ -16,21 +20,40 @@ import (
 	"graphgateway/internal/text"
 )
 
+// Blame says who caused a failure. It rests on the indexer's word, so an excuse is
+// disproved when another indexer answers the same query.
+type Blame uint8
+
+// The kinds of Blame.
+const (
+	BlameIndexer Blame = iota
+	BlameUnclear       // a sound indexer fails so on some queries: a time-out, a store error
+	BlameQuery         // a client's mistake: bad syntax, a limit, too large an answer
+	BlameChance        // it passes at once: a reorg during the query, a stale connection
+	BlameGateway
+)
+
 // Failure says why an attempt gave no answer. All its texts are clipped.
 type Failure struct {
 	graph.Exclusion
 	Message string   // the indexer's own words, or the network's
 	Errors  []string // the first GraphQL errors in the reply
+	Blame   Blame
+	Lasting bool // the indexer would fail this request in the same way later
 
-	LatestBlock uint64 // from a block error; 0 if not told
-	Pruned      bool   // the block is before the indexer's earliest
+	LatestBlock uint64        // from a block error; 0 if not told
+	Dropped     bool          // the connection was lost before the reply was whole
+	RetryAfter  time.Duration // how long it asks to be left alone
 
-	Dropped bool // the connection was lost before the reply was whole
+	// Verbatim is what an own indexer said about the query, for a client that gets
+	// nothing better. It needs no Release.
+	Verbatim *Answer
+}
 
-	// QueryFault marks a failure that the query itself may have caused: a syntax
-	// error, a limit, too large an answer. It rests on the indexer's word, so it
-	// is disproved when another indexer answers the same query.
-	QueryFault bool
+// blaming sets the blame. A client's mistake stays one.
+func (f *Failure) blaming(blame Blame) *Failure {
+	f.Blame, f.Lasting = blame, blame == BlameQuery
+	return f
 }
 
 const (
@@ -45,15 +68,14 @@ func fail(reason graph.Reason, detail string) *Failure {
 }
 
 func tooLarge(limit int) *Failure {
-	f := fail(graph.ReasonBadResponse, fmt.Sprintf("response is larger than %d bytes", limit))
-	f.QueryFault = true
-	return f
+	return fail(graph.ReasonBadResponse, fmt.Sprintf("response is larger than %d bytes", limit)).blaming(BlameQuery)
 }
 
+// OutOfMemory is the detail of a reply that there was no room for.
+const OutOfMemory = "too many large responses at once"
+
 func outOfMemory() *Failure {
-	f := fail(graph.ReasonBadResponse, "too many large responses at once")
-	f.QueryFault = true
-	return f
+	return fail(graph.ReasonInternal, OutOfMemory).blaming(BlameGateway)
 }
 
 // networkFailure keeps the cause out of Detail, which clients see: it can name
@@ -64,7 +86,9 @@ func networkFailure(ctx context.Context, err error) *Failure {
 	case unsent:
 		f = fail(graph.ReasonUnreachable, "failed to connect")
 	case ctx.Err() != nil:
-		f = fail(graph.ReasonTimeout, "")
+		f = fail(graph.ReasonTimeout, "").blaming(BlameUnclear)
+	case errors.Is(err, httppool.ErrStale):
+		f = fail(graph.ReasonBadResponse, "failed to read response").blaming(BlameChance)
 	default:
 		f = fail(graph.ReasonBadResponse, "failed to read response")
 		f.Dropped = true
@@ -82,28 +106,36 @@ func refusal(request *Request, response *httppool.Reply) *Failure {
 	f := fail(graph.ReasonBadStatus, strconv.Itoa(response.Status))
 	f.Message = complaint(body)
 	switch status := response.Status; {
-	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit:
-		f.QueryFault = true
+	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit && !request.Own:
+		f.blaming(BlameQuery)
+	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
+		f.RetryAfter = retryAfter(response.Header("Retry-After"))
+	case slices.Contains(provokedStatuses, status):
+		f.Blame = BlameUnclear
 	case request.Own:
-		f.QueryFault = status == http.StatusBadRequest // graph-node could not read the request
+		if result, _ := scanResult(body); status == http.StatusBadRequest && result.badRequest && json.Valid(body) {
+			f.blaming(BlameQuery).Verbatim = &Answer{Body: body, BadRequest: true}
+		}
 	case status == http.StatusPaymentRequired:
 		f.Reason = graph.ReasonPaymentRefused
 	case status == http.StatusBadRequest:
-		f.readReceiptRefusal()
+		f.Reason = cmp.Or(receiptRefusalIn(f.Message).reason, f.Reason)
 	}
 	return f
 }
 
-func (f *Failure) readReceiptRefusal() {
-	says := func(fragment string) bool { return strings.Contains(f.Message, fragment) }
-	switch {
-	case says("does not have a sufficient balance"), says("denylisted sender"):
-		f.Reason = graph.ReasonPaymentRefused
-	case says("is not eligible for this indexer"), says("Closing RAV already redeemed"):
-		f.Reason = graph.ReasonAllocationRefused
-	case says("does not have the minimum value"):
-		f.Reason = graph.ReasonPriceRefused
+// provokedStatuses are a firewall's at a query's text, and a proxy's at a slow one.
+var provokedStatuses = []int{http.StatusForbidden, http.StatusRequestTimeout, http.StatusGatewayTimeout, 524}
+
+// retryAfter reads seconds or a date, and returns 0 for junk.
+func retryAfter(header string) time.Duration {
+	if seconds, err := strconv.ParseUint(header, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
+		return time.Duration(seconds) * time.Second
 	}
+	if date, err := http.ParseTime(header); err == nil {
+		return max(time.Until(date), 0)
+	}
+	return 0
 }
 
 // complaint returns the text of an error body: the string that indexer-service

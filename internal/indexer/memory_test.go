@@ -58,7 +58,7 @@ func TestAHostOverItsShareFailsAlone(t *testing.T) {
 	hoard(&client.memory.large, greedy.URL.Host)
 
 	_, failure := ask(t, client, greedy, nil)
-	wantFailure(t, failure, graph.ReasonBadResponse, "too many large responses at once")
+	wantFailure(t, failure, graph.ReasonInternal, OutOfMemory)
 	if _, failure = ask(t, client, honest, nil); failure != nil {
 		t.Error(failure)
 	}

@@ -75,16 +75,16 @@ func TestRecordedRefusals(t *testing.T) {
 		"not-eligible":       {graph.ReasonAllocationRefused, "is not eligible"},
 		"redeemed":           {graph.ReasonAllocationRefused, "Closing RAV already redeemed"},
 		"price":              {graph.ReasonPriceRefused, "minimum value"},
-		"clock":              {graph.ReasonBadStatus, "outside of current system time"},
-		"over-limit":         {graph.ReasonBadStatus, "higher than the limit"},
-		"wrong-provider":     {graph.ReasonBadStatus, "Invalid service_provider"},
-		"wrong-payer":        {graph.ReasonBadStatus, "Invalid payer"},
-		"wrong-data-service": {graph.ReasonBadStatus, "Invalid data_service"},
+		"clock":              {graph.ReasonPaymentRefused, "outside of current system time"},
+		"over-limit":         {graph.ReasonPaymentRefused, "higher than the limit"},
+		"wrong-provider":     {graph.ReasonPaymentRefused, "Invalid service_provider"},
+		"wrong-payer":        {graph.ReasonPaymentRefused, "Invalid payer"},
+		"wrong-data-service": {graph.ReasonPaymentRefused, "Invalid data_service"},
 		"node-down":          {graph.ReasonNoAttestation, "Failed to process query"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, f := recordings[name].replay(t)
-			if f == nil || f.Reason != want.reason || !strings.Contains(f.Message, want.says) || f.QueryFault {
+			if f == nil || f.Reason != want.reason || !strings.Contains(f.Message, want.says) || f.Blame != BlameIndexer {
 				t.Errorf("got %#v, want %+v", f, want)
 			}
 		})

@@ -26,6 +26,8 @@ type Answer struct {
 	Attestation *graph.Attestation // nil only from an own indexer
 	Indexed     *graph.Block       // the indexer's latest block, by its unsigned word; nil if absent
 	Errors      []string           // the first GraphQL errors in Body, clipped
+	HasData     bool
+	BadRequest  bool // graph-node could not read the request, and said so with status 400
 
 	quoted []byte // Body as the envelope spelt it; nil if there was none, or once released
 }
@@ -70,7 +72,7 @@ func (r *Reply) Verify(known *Answer) (*Answer, *Failure) {
 	// An own indexer's answer was judged more leniently, and never hashed.
 	isKnown := e.isKnown && (r.request.Own || known.Attestation != nil)
 	if isKnown {
-		answer.Errors = known.Errors
+		answer.Errors, answer.HasData = known.Errors, known.HasData
 	} else if failure := r.judge(answer); failure != nil {
 		return nil, failure
 	}
@@ -159,12 +161,18 @@ func (r *Reply) checkAttestation(raw []byte, response graph.Hash) (*graph.Attest
 func unattested(answer *Answer) *Failure {
 	if len(answer.Errors) > 0 {
 		f := fail(graph.ReasonNoAttestation, "no attestation: "+strings.Join(answer.Errors, "; "))
-		f.Message, f.Errors, f.QueryFault = answer.Errors[0], answer.Errors, true
-		return f
+		if f.Message, f.Errors = answer.Errors[0], answer.Errors; answer.HasData {
+			return f.blaming(BlameUnclear)
+		}
+		return f.blaming(BlameQuery)
 	}
 	f := fail(graph.ReasonNoAttestation, "no attestation")
-	if result, _ := scanResult(answer.Body); !result.hasData { // judge has checked the body
-		f.Message, f.QueryFault = complaint(answer.Body), result.badRequest
+	if !answer.HasData {
+		f.Message = complaint(answer.Body)
+	}
+	if answer.BadRequest {
+		f.Detail += ": " + f.Message
+		f.blaming(BlameQuery)
 	}
 	return f
 }

@@ -92,32 +92,32 @@ func TestKnownAnswer(t *testing.T) {
 
 func TestUnusableReplies(t *testing.T) {
 	for _, c := range []struct {
-		reply      string
-		reason     graph.Reason
-		detail     string
-		queryFault bool
+		reply  string
+		reason graph.Reason
+		detail string
+		blame  Blame
 	}{
-		{``, graph.ReasonBadResponse, "invalid JSON", false},
-		{`<html>`, graph.ReasonBadResponse, "invalid JSON", false},
-		{attested(testBody) + "x", graph.ReasonBadResponse, "invalid JSON", false},
-		{attested(testBody)[:30], graph.ReasonBadResponse, "invalid JSON", false},
-		{testBody, graph.ReasonBadResponse, "missing response", false},
-		{`{"graphQLResponse":{}}`, graph.ReasonBadResponse, "unexpected JSON type", false},
-		{`{"graphQLResponse":"{}",` + attested(testBody)[1:], graph.ReasonBadResponse, "repeated graphQLResponse", false},
-		{`{"error":"down\nfor now"}`, graph.ReasonBadResponse, "down for now", false},
-		{"{\"graphQLResponse\":\"{\\\"data\\\":\\\"\xff\\\"}\"}", graph.ReasonBadResponse, "malformed response: invalid UTF-8", false},
-		{attested(`{"data":{"a":1,}}`), graph.ReasonBadResponse, "malformed response: invalid JSON", false},
-		{attested(`[]`), graph.ReasonBadResponse, "malformed response: unexpected JSON type", false},
-		{attested(`{"errors":["x"]}`), graph.ReasonBadResponse, "malformed response: an error has no message", false},
-		{wrap(`{"message":"Failed to process query: timeout"}`, nil), graph.ReasonNoAttestation, "no attestation", false},
-		{wrap(`{"error":"Invalid query variables provided"}`, nil), graph.ReasonNoAttestation, "no attestation", true},
-		{wrap(`{"QueryError":"query parse error"}`, nil), graph.ReasonNoAttestation, "no attestation", true},
-		{wrap(`{"errors":[{"message":"a"},{"message":"b"}]}`, nil), graph.ReasonNoAttestation, "no attestation: a; b", true},
+		{``, graph.ReasonBadResponse, "invalid JSON", BlameIndexer},
+		{`<html>`, graph.ReasonBadResponse, "invalid JSON", BlameIndexer},
+		{attested(testBody) + "x", graph.ReasonBadResponse, "invalid JSON", BlameIndexer},
+		{attested(testBody)[:30], graph.ReasonBadResponse, "invalid JSON", BlameIndexer},
+		{testBody, graph.ReasonBadResponse, "missing response", BlameIndexer},
+		{`{"graphQLResponse":{}}`, graph.ReasonBadResponse, "unexpected JSON type", BlameIndexer},
+		{`{"graphQLResponse":"{}",` + attested(testBody)[1:], graph.ReasonBadResponse, "repeated graphQLResponse", BlameIndexer},
+		{`{"error":"down\nfor now"}`, graph.ReasonBadResponse, "down for now", BlameIndexer},
+		{"{\"graphQLResponse\":\"{\\\"data\\\":\\\"\xff\\\"}\"}", graph.ReasonBadResponse, "malformed response: invalid UTF-8", BlameIndexer},
+		{attested(`{"data":{"a":1,}}`), graph.ReasonBadResponse, "malformed response: invalid JSON", BlameIndexer},
+		{attested(`[]`), graph.ReasonBadResponse, "malformed response: unexpected JSON type", BlameIndexer},
+		{attested(`{"errors":["x"]}`), graph.ReasonBadResponse, "malformed response: an error has no message", BlameIndexer},
+		{wrap(`{"message":"Failed to process query: timeout"}`, nil), graph.ReasonNoAttestation, "no attestation", BlameIndexer},
+		{wrap(`{"error":"Invalid query variables provided"}`, nil), graph.ReasonNoAttestation, "no attestation: Invalid query variables provided", BlameQuery},
+		{wrap(`{"QueryError":"query parse error"}`, nil), graph.ReasonNoAttestation, "no attestation: query parse error", BlameQuery},
+		{wrap(`{"errors":[{"message":"a"},{"message":"b"}]}`, nil), graph.ReasonNoAttestation, "no attestation: a; b", BlameQuery},
 	} {
 		_, failure := askFor(t, c.reply, nil)
 		wantFailure(t, failure, c.reason, c.detail)
-		if failure.QueryFault != c.queryFault {
-			t.Errorf("%s: QueryFault = %v", c.reply, failure.QueryFault)
+		if failure.Blame != c.blame {
+			t.Errorf("%s: blame %v", c.reply, failure.Blame)
 		}
 	}
 }
@@ -128,11 +128,11 @@ func TestBlockErrors(t *testing.T) {
 		"Failed to decode `block.number_gte` value: `" + subgraph + "has only indexed up to block number 133239690 and data for block number 133239697 is therefore not yet available`": {
 			Exclusion: graph.Exclusion{Detail: "missing block: 133239697, latest: 133239690"}, LatestBlock: 133239690},
 		"Failed to decode `block.number` value: `" + subgraph + "only has data starting at block number 50 and data for block number 7 is therefore not available`": {
-			Exclusion: graph.Exclusion{Detail: "missing block: 7"}, Pruned: true},
+			Exclusion: graph.Exclusion{Detail: "missing block: 7, earliest: 50"}, Lasting: true},
 		"Failed to decode `block.hash` value: `no block with that hash found`": {
-			Exclusion: graph.Exclusion{Detail: "missing block"}},
+			Exclusion: graph.Exclusion{Detail: "missing block: no block with that hash found"}, Lasting: true},
 	} {
-		want.Reason, want.Message, want.Errors = graph.ReasonMissingBlock, message, []string{message}
+		want.Reason, want.Blame, want.Message, want.Errors = graph.ReasonMissingBlock, BlameUnclear, message, []string{message}
 		if _, failure := askFor(t, attested(withError(message)), nil); !reflect.DeepEqual(failure, &want) {
 			t.Errorf("got %#v\nwant %#v", failure, &want)
 		}
@@ -142,24 +142,26 @@ func TestBlockErrors(t *testing.T) {
 func TestUnattestableErrors(t *testing.T) {
 	client, request := newClient(t, Options{}), newRequest("http://indexer")
 	verify := func(reply string) (*Answer, *Failure) { return received(client, request, []byte(reply)).Verify(nil) }
-	for message, queryFault := range map[string]bool{
-		"The `first` argument must be between 0 and 1000, but is 5000":              true,
-		"query potentially returns `9` entities or more and thereby exceeds":        true,
-		"the result size of 9 is larger than the allowed limit of 8":                true,
-		"Failed to get entities from store: canceling statement due to timeout":     true,
-		"Store error: database query timed out":                                     true,
-		"Store error: database unavailable":                                         false,
-		"Store error: query execution failed: Subgraph has not started syncing yet": false,
-		"service is overloaded and can not run the query right now.":                false,
-		"the chain was reorganized while executing the query":                       false,
-		"deployment `Qm` does not exist":                                            false,
-		"indexing_error":                                                            false,
+	for message, blame := range map[string]Blame{
+		"The `first` argument must be between 0 and 1000, but is 5000":              BlameQuery,
+		"query potentially returns `9` entities or more and thereby exceeds":        BlameQuery,
+		"the result size of 9 is larger than the allowed limit of 8":                BlameQuery,
+		"Failed to get entities from store: canceling statement due to timeout":     BlameUnclear,
+		"Failed to get entities from store: invalid byte sequence for encoding":     BlameQuery,
+		"Store error: syntax error in tsquery: has not started syncing yet":         BlameUnclear,
+		"Store error: database query timed out":                                     BlameUnclear,
+		"Store error: database unavailable":                                         BlameIndexer,
+		"Store error: query execution failed: Subgraph has not started syncing yet": BlameIndexer,
+		"service is overloaded and can not run the query right now.":                BlameIndexer,
+		"the chain was reorganized while executing the query":                       BlameChance,
+		"deployment `Qm` does not exist":                                            BlameIndexer,
+		"indexing_error":                                                            BlameUnclear,
 	} {
 		for _, reply := range []string{attested(withError(message)), wrap(withError(message), nil)} {
 			_, failure := verify(reply)
 			wantFailure(t, failure, graph.ReasonUnattestable, "unattestable response: "+message)
-			if failure.QueryFault != queryFault {
-				t.Errorf("%s: QueryFault = %v", message, failure.QueryFault)
+			if failure.Blame != blame {
+				t.Errorf("%s: blame %v", message, failure.Blame)
 			}
 		}
 	}
@@ -199,7 +201,7 @@ func TestOwnIndexerAnswers(t *testing.T) {
 		return ask(t, newClient(t, Options{}), request, nil) // private addresses are not allowed to strangers here
 	}
 	for reply, want := range map[string]string{
-		testBody: testBody, wrap(testBody, nil): testBody, attested(testBody): testBody, allowed: allowed, withError("x"): withError("x"),
+		testBody: testBody, wrap(testBody, nil): testBody, attested(testBody): testBody, allowed: allowed, "{}": "{}", withError("x"): withError("x"),
 	} {
 		if answer, failure := own(http.StatusOK, reply); failure != nil || string(answer.Body) != want || answer.Attestation != nil {
 			t.Errorf("%s: got %+v, %v", reply, answer, failure)
@@ -209,7 +211,7 @@ func TestOwnIndexerAnswers(t *testing.T) {
 	wantFailure(t, failure, graph.ReasonBadResponse, "missing response")
 	_, failure = own(http.StatusOK, withError("indexing_error"))
 	wantFailure(t, failure, graph.ReasonUnattestable, "unattestable response: indexing_error")
-	if _, failure = own(http.StatusBadRequest, `{"error":"number out of range"}`); !failure.QueryFault || failure.Message != "number out of range" {
+	if _, failure = own(http.StatusBadRequest, `{"error":"number out of range"}`); failure.Blame != BlameQuery || !failure.Verbatim.BadRequest || string(failure.Verbatim.Body) != `{"error":"number out of range"}` {
 		t.Errorf("got %#v", failure)
 	}
 }

@@ -1,6 +1,7 @@
 package indexer
 
 import (
+	"bytes"
 	"errors"
 	"strconv"
 	"strings"
@@ -19,18 +20,18 @@ const (
 // result is what matters of graph-node's response.
 type result struct {
 	hasData    bool
+	hasMembers bool
 	badRequest bool     // graph-node could not read the request or parse the query
 	errors     []string // the first maxErrors
 	// The first error of each kind, wherever it stands.
 	blockError, unattestable string
-	queryFault               bool // of unattestable
+	blame                    Blame // of unattestable
 }
 
 // judge fills in the answer's errors, or fails it for one of them.
 func (r *Reply) judge(answer *Answer) *Failure {
 	result, err := scanResult(answer.Body)
-	// With `subgraphError: allow` the client has asked for data despite this error.
-	allowed := r.request.Own && result.hasData && result.unattestable == indexingError
+	answer.Errors, answer.HasData, answer.BadRequest = result.errors, result.hasData, result.badRequest
 	var f *Failure
 	switch {
 	case err != nil:
@@ -38,17 +39,26 @@ func (r *Reply) judge(answer *Answer) *Failure {
 		f.Message = complaint(answer.Body)
 	case result.blockError != "":
 		f = missingBlock(result.blockError)
-	case result.unattestable != "" && !allowed:
-		f = fail(graph.ReasonUnattestable, "unattestable response: "+result.unattestable)
-		f.Message, f.QueryFault = result.unattestable, result.queryFault
-	case r.request.Own && !result.hasData && len(result.errors) == 0:
+	case result.unattestable != "":
+		f = fail(graph.ReasonUnattestable, "unattestable response: "+result.unattestable).blaming(result.blame)
+		f.Message, f.Lasting = result.unattestable, f.Lasting || result.unattestable == indexingError
+	case r.request.Own && result.hasMembers && !result.hasData && len(result.errors) == 0:
 		f = fail(graph.ReasonBadResponse, "missing response")
-		f.Message, f.QueryFault = complaint(answer.Body), result.badRequest
+		if f.Message = complaint(answer.Body); result.badRequest {
+			f.blaming(BlameQuery)
+		}
 	default:
-		answer.Errors = result.errors
 		return nil
 	}
 	f.Errors = result.errors
+	if r.request.Own && f.Reason != graph.ReasonMissingBlock && (f.Blame == BlameQuery || f.Blame == BlameUnclear) {
+		// With `subgraphError: allow` the client has asked for data despite this error.
+		if result.hasData && result.unattestable == indexingError {
+			return nil
+		}
+		f.Verbatim = new(*answer)
+		f.Verbatim.Body, f.Verbatim.quoted = bytes.Clone(answer.Body), nil
+	}
 	return f
 }
 
@@ -59,7 +69,7 @@ func scanResult(body []byte) (result, error) {
 		return r, errors.New("invalid UTF-8")
 	}
 	err := rawjson.Members(body, func(key, value []byte) error {
-		if rawjson.IsNull(value) {
+		if r.hasMembers = true; rawjson.IsNull(value) {
 			return nil
 		}
 		switch string(key) {
@@ -94,21 +104,31 @@ func (r *result) addError(object []byte) error {
 	}
 	if r.unattestable == "" {
 		if kind := findUnattestable(message); kind != nil {
-			r.unattestable, r.queryFault = clip(message, maxErrorBytes), kind.queryFault
+			r.unattestable, r.blame = clip(message, maxErrorBytes), kind.blame
 		}
 	}
 	return nil
 }
 
+// missingBlock reads a block error. Only a block that is too new may come later.
 func missingBlock(message string) *Failure {
-	f := fail(graph.ReasonMissingBlock, "missing block")
-	f.Message, f.Pruned = message, strings.Contains(message, "only has data starting at block number")
-	if n, err := strconv.ParseUint(digitsAfter(message, "and data for block number "), 10, 63); err == nil {
-		f.Detail += ": " + strconv.FormatUint(n, 10)
+	f := fail(graph.ReasonMissingBlock, "missing block").blaming(BlameUnclear)
+	f.Message, f.Lasting = message, true
+	figure := func(label, name string) (uint64, bool) {
+		n, err := strconv.ParseUint(digitsAfter(message, label), 10, 63)
+		if err != nil {
+			return 0, false
+		}
+		f.Detail += name + strconv.FormatUint(n, 10)
+		return n, true
 	}
-	if n, err := strconv.ParseUint(digitsAfter(message, "has only indexed up to block number "), 10, 63); err == nil {
-		f.LatestBlock = n
-		f.Detail += ", latest: " + strconv.FormatUint(n, 10)
+	figure("and data for block number ", ": ")
+	figure("only has data starting at block number ", ", earliest: ")
+	if latest, tooNew := figure("has only indexed up to block number ", ", latest: "); tooNew {
+		f.LatestBlock, f.Lasting = latest, false
+	}
+	if strings.Contains(message, "no block with that hash found") {
+		f.Detail += ": no block with that hash found"
 	}
 	return f
 }

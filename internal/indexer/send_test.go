@@ -67,13 +67,14 @@ func TestRefusals(t *testing.T) {
 		{400, check + "Receipt allocation ID `0x01` is not eligible for this indexer", graph.ReasonAllocationRefused},
 		{400, check + "Closing RAV already redeemed for collection 0x01", graph.ReasonAllocationRefused},
 		{400, check + "Query receipt does not have the minimum value. Expected value: 250. Received value: 1.", graph.ReasonPriceRefused},
-		{400, check + "Invalid payer: receipt claims payer 0x01", graph.ReasonBadStatus},
+		{400, check + "Invalid payer: receipt claims payer 0x01", graph.ReasonPaymentRefused},
+		{400, check + "a check of a later version", graph.ReasonBadStatus},
 		{500, "is not eligible for this indexer", graph.ReasonBadStatus},
 	} {
 		base := serve(t, replyWith(c.status, `{"message":"`+c.message+`"}`))
 		_, failure := ask(t, newClient(t, Options{AllowPrivate: true}), newRequest(base), nil)
 		wantFailure(t, failure, c.reason, strconv.Itoa(c.status))
-		if failure.Message != c.message || failure.QueryFault {
+		if failure.Message != c.message || failure.Blame != BlameIndexer {
 			t.Errorf("got %#v", failure)
 		}
 	}

@@ -11,42 +11,45 @@ const blockErrorStart = "Failed to decode `block."
 // unattestableError is an error for which graph-node withholds the attestation,
 // because another indexer might answer differently.
 type unattestableError struct {
-	start      string
-	holds      string // a part that must follow, where the start is not enough
-	queryFault bool   // a client can bring it about on a sound indexer
+	start string
+	holds string // a part that must follow, where the start is not enough
+	blame Blame
 }
 
 // unattestableErrors are tried in order.
 var unattestableErrors = []unattestableError{
-	{"The `", "` argument must be between 0 and", true},
-	{"query potentially returns `", "", true},
-	{"query has a depth that exceeds the limit", "", true},
-	{"query is too expensive", "", true},
-	{"the result size of ", "is larger than the allowed limit of", true},
-	{"Query timed out", "", true},
-	{"Failed to get entities from store:", "", true},
-	{"Non-list value resolved for list field", "", true},
-	{"Ambiguous result for derived field", "", true},
-	{"panic processing query:", "", true},
-	{"sql error:", "", true},
-	{"internal error:", "", true},
-	{"entity is missing an `id` attribute", "", true},
-	{"entity `id` attribute", "", true},
-	{"Store error:", "has not started syncing yet", false},
-	{"Store error:", "database unavailable", false},
-	{"Store error:", "", true}, // also statement timeouts, and values that PostgreSQL refuses
+	{"The `", "` argument must be between 0 and", BlameQuery},
+	{"query potentially returns `", "", BlameQuery},
+	{"query has a depth that exceeds the limit", "", BlameQuery},
+	{"the result size of ", "is larger than the allowed limit of", BlameQuery},
+	{"Failed to get entities from store:", "invalid byte sequence for encoding", BlameQuery}, // a NUL in a string
 
-	{"Broken entity found in store:", "", false},
-	{"service is overloaded", "", false},
-	{"the chain was reorganized while executing", "", false},
-	{"failed to resolve subgraph manifest:", "", false},
-	{"invalid subgraph manifest file", "", false},
-	{"deployment `", "` does not exist", false},
-	{indexingError, "", false},
+	{"the chain was reorganized while executing", "", BlameChance},
+
+	{"Store error: database unavailable", "", BlameIndexer},
+	{"Store error: query execution failed: Subgraph ", "has not started syncing yet", BlameIndexer},
+	{"service is overloaded", "", BlameIndexer},
+	{"failed to resolve subgraph manifest:", "", BlameIndexer},
+	{"invalid subgraph manifest file", "", BlameIndexer},
+	{"deployment `", "` does not exist", BlameIndexer},
+
+	{"query is too expensive", "", BlameUnclear}, // also when the node is under load
+	{"Query timed out", "", BlameUnclear},
+	{"Store error:", "", BlameUnclear}, // also statement timeouts, and values that PostgreSQL refuses
+	{"Failed to get entities from store:", "", BlameUnclear},
+	{"Broken entity found in store:", "", BlameUnclear},
+	{"Non-list value resolved for list field", "", BlameUnclear},
+	{"Ambiguous result for derived field", "", BlameUnclear},
+	{"panic processing query:", "", BlameUnclear},
+	{"sql error:", "", BlameUnclear},
+	{"internal error:", "", BlameUnclear},
+	{"entity is missing an `id` attribute", "", BlameUnclear},
+	{"entity `id` attribute", "", BlameUnclear},
+	{indexingError, "", BlameUnclear}, // other queries of the copy still work
 
 	// Only older versions send these.
-	{"Running query with prefetch and slow query resolution yielded different results", "", false},
-	{"error in the subscription event stream", "", false},
+	{"Running query with prefetch and slow query resolution yielded different results", "", BlameUnclear},
+	{"error in the subscription event stream", "", BlameUnclear},
 }
 
 func findUnattestable(message []byte) *unattestableError {

@@ -32,7 +32,9 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 		return
 	}
 	header["Graph-Indexer"] = []string{outcome.Indexer}
-	header["Graph-Seconds-Behind"] = []string{strconv.FormatInt(int64(outcome.Behind/time.Second), 10)}
+	if outcome.Behind != nil {
+		header["Graph-Seconds-Behind"] = []string{strconv.FormatInt(int64(*outcome.Behind/time.Second), 10)}
+	}
 	if outcome.Attestation != nil {
 		header["Graph-Attestation"] = []string{outcome.Attestation.String()}
 	}
@@ -47,6 +49,9 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 		if contentType = graphQLResponseType; outcome.HasErrors && dataOf(outcome.Body) == nil {
 			status = http.StatusBadRequest
 		}
+	}
+	if outcome.BadRequest {
+		status = http.StatusBadRequest
 	}
 	body := outcome.Body
 	if len(body) >= worthCompressing && accepts(r.Header["Accept-Encoding"], "gzip") {

@@ -34,9 +34,10 @@ type extensions struct {
 }
 
 type indexerEntry struct {
-	Indexer graph.IndexerID `json:"indexer"`
-	Reason  graph.Reason    `json:"reason"`
-	Detail  string          `json:"detail"`
+	Indexer       graph.IndexerID `json:"indexer"`
+	Reason        graph.Reason    `json:"reason"`
+	Detail        string          `json:"detail"`
+	SecondsBehind int64           `json:"seconds_behind,omitempty"`
 }
 
 // writeError is the one exit for errors.
@@ -44,7 +45,7 @@ func (s *Server) writeError(w http.ResponseWriter, r *http.Request, failure *dis
 	s.refusals.WithLabelValues(string(failure.Code)).Inc()
 	entry := errorEntry{failure.Message, extensions{Code: failure.Code, Retryable: failure.Retryable}}
 	for _, e := range failure.Indexers {
-		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Reason, e.Error()})
+		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Reason, e.Error(), e.SecondsBehind})
 	}
 	status, contentType := statusOf(failure), graphQLResponseType
 	if !wantsStatuses(r) {

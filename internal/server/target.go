@@ -14,8 +14,8 @@ import (
 
 const (
 	// maxEcho bounds a client's text that is quoted back or logged.
-	maxEcho     = 128
-	maxExcluded = 100
+	maxEcho   = 128
+	maxListed = 100
 )
 
 func readTarget(r *http.Request) (dispatch.Target, *dispatch.Error) {
@@ -82,16 +82,25 @@ func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
 			wishes.MaxBehind = &limit
 		}
 	}
-	for _, value := range header["Graph-Exclude-Indexers"] {
+	var refusal *dispatch.Error
+	if wishes.Excluded, refusal = readIndexers(header["Graph-Exclude-Indexers"], "graph-exclude-indexers"); refusal != nil {
+		return wishes, refusal
+	}
+	wishes.Preferred, refusal = readIndexers(header["Graph-Prefer-Indexers"], "graph-prefer-indexers")
+	return wishes, refusal
+}
+
+func readIndexers(values []string, name string) (indexers []graph.IndexerID, _ *dispatch.Error) {
+	for _, value := range values {
 		for address := range strings.FieldsFuncSeq(value, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' }) {
 			indexer, err := graph.ParseIndexerID(address)
 			if err != nil {
-				return wishes, dispatch.BadQuery("graph-exclude-indexers must list addresses: " + err.Error())
+				return nil, dispatch.BadQuery(name + " must list addresses: " + err.Error())
 			}
-			if wishes.Excluded = append(wishes.Excluded, indexer); len(wishes.Excluded) > maxExcluded {
-				return wishes, dispatch.BadQuery("graph-exclude-indexers may list at most " + strconv.Itoa(maxExcluded) + " addresses")
+			if indexers = append(indexers, indexer); len(indexers) > maxListed {
+				return nil, dispatch.BadQuery(name + " may list at most " + strconv.Itoa(maxListed) + " addresses")
 			}
 		}
 	}
-	return wishes, nil
+	return indexers, nil
 }

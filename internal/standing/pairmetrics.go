@@ -1,4 +1,4 @@
-package dispatch
+package standing
 
 import (
 	"bufio"
@@ -6,17 +6,28 @@ import (
 	"math"
 	"strconv"
 	"time"
+
+	"graphgateway/graph"
 )
 
 var attemptBucketsMs = [...]int{5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10000}
 
-// attemptCounts are one pair's metrics. They live in the pair, where they cost a
+// attemptCounts are one pair's metrics. They live in its record, where they cost a
 // twentieth of labelled collectors and disappear with it.
 type attemptCounts struct {
 	ok, err uint32
 	sumMs   float64
 	buckets [len(attemptBucketsMs)]uint32 // cumulative
 }
+
+// Count adds an attempt to its pair's metrics.
+func (p *Page) Count(id graph.IndexerID, ok bool, latency time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.record(id).counts.add(ok, latency)
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
 func (c *attemptCounts) add(ok bool, latency time.Duration) {
 	if c.ok+c.err == math.MaxUint32 {
@@ -48,18 +59,18 @@ var pairFamilies = []struct {
 // WritePairMetrics writes the metrics that are labelled by pair, in Prometheus's
 // text format. A registry would first build them all, which takes more memory
 // than the rest of the gateway.
-func (d *Dispatcher) WritePairMetrics(w io.Writer) error {
+func (b *Book) WritePairMetrics(w io.Writer) error {
 	s := series{out: bufio.NewWriterSize(w, 32<<10)}
-	var copies []pair
+	var copies []record
 	for _, family := range pairFamilies {
 		s.name = family.name
 		_, _ = s.out.WriteString("# HELP " + s.name + " " + family.help + "\n# TYPE " + s.name + " " + family.kind + "\n")
-		for _, route := range d.routes.all() {
+		for _, page := range b.all() {
 			// Copied, so that a slow scraper holds no lock.
-			copies = route.appendPairs(copies[:0])
+			copies = page.appendRecords(copies[:0])
 			for i := range copies {
 				// Ids need no escaping.
-				s.labels = `{deployment="` + route.text + `",indexer="` + copies[i].indexer.String() + `"`
+				s.labels = `{deployment="` + page.text + `",indexer="` + copies[i].indexer.String() + `"`
 				family.write(&s, &copies[i].counts)
 			}
 		}
@@ -67,11 +78,11 @@ func (d *Dispatcher) WritePairMetrics(w io.Writer) error {
 	return s.out.Flush() // it keeps the first error
 }
 
-func (r *route) appendPairs(copies []pair) []pair {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, p := range r.pairs {
-		copies = append(copies, *p)
+func (p *Page) appendRecords(copies []record) []record {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, r := range p.records {
+		copies = append(copies, *r)
 	}
 	return copies
 }
