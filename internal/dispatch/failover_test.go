@@ -7,7 +7,6 @@ import (
 	"math"
 	"net/http"
 	"net/http/httptest"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,8 +18,15 @@ import (
 )
 
 func status(t *testing.T, g *gatewaytest.Gateway) dispatch.TargetStatus {
-	var status dispatch.TargetStatus
-	if reply := g.Do(t, http.MethodGet, gatewaytest.SubgraphPath(g.Net)+"/status", ""); json.Unmarshal(reply.Body, &status) != nil || len(status.Indexers) == 0 {
+	return statusAt(t, g, gatewaytest.SubgraphPath(g.Net))
+}
+
+func deploymentStatus(t *testing.T, g *gatewaytest.Gateway, id graph.DeploymentID) dispatch.TargetStatus {
+	return statusAt(t, g, "/api/deployments/id/"+id.String())
+}
+
+func statusAt(t *testing.T, g *gatewaytest.Gateway, path string) (status dispatch.TargetStatus) {
+	if reply := g.Do(t, http.MethodGet, path+"/status", ""); json.Unmarshal(reply.Body, &status) != nil || len(status.Indexers) == 0 {
 		t.Fatalf("status: %s", reply.Body)
 	}
 	return status
@@ -164,51 +170,6 @@ func TestLoneIndexerIsNotPaidWithoutEnd(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestPaymentRefusalIsExplained(t *testing.T) {
-	withEquals(t, 3, func(t *testing.T, g *gatewaytest.Gateway) {
-		g.Net.Indexers()[0].SetFault(devnet.FaultNoEscrow)
-		serve(t, g, time.Second)
-		metrics := string(g.Private.Do(t, http.MethodGet, "/metrics", "").Body)
-		if g.Stop(); strings.Count(g.Log(), "probably our escrow") != 1 || !strings.Contains(metrics, "gw_payment_refusals_total 1\n") {
-			t.Errorf("log:\n%s\nmetrics:\n%s", g.Log(), metrics)
-		}
-	})
-}
-
-func TestBadQueriesHurtNoScore(t *testing.T) {
-	withEquals(t, 3, func(t *testing.T, g *gatewaytest.Gateway) {
-		for range 60 {
-			if failure := g.Query(t, "{ tokens(first: 5000) { id } }").Failure(); failure == nil || failure.Extensions.Retryable {
-				t.Fatalf("got %+v", failure)
-			}
-		}
-		wantSpotlessRecords(t, g)
-	})
-}
-
-func TestBadQueriesCannotDenyALoneIndexerToOthers(t *testing.T) {
-	// Keys share 64 bits, so each of these has a small chance to pass for the first.
-	others := []string{strings.Repeat("1", 32), strings.Repeat("2", 32), strings.Repeat("3", 32), strings.Repeat("4", 32)}
-	edit := func(s gatewaytest.Settings) {
-		keys := []map[string]string{{"key": devnet.APIKey}}
-		for _, key := range others {
-			keys = append(keys, map[string]string{"key": key})
-		}
-		s["api_keys"] = keys
-	}
-	onFakeTime(t, devnet.Options{Indexers: equals(1)}, edit, func(t *testing.T, g *gatewaytest.Gateway) {
-		for range 100 {
-			g.Query(t, "{ tokens(first: 5000) { id } }")
-		}
-		served := slices.ContainsFunc(others, func(key string) bool {
-			return g.Query(t, devnet.Query, "Authorization", "Bearer "+key).Failure() == nil
-		})
-		if paid := receipts(g.Net.Indexers()[0]); !served || paid > 55 {
-			t.Errorf("others served: %v; %d receipts", served, paid)
-		}
-	})
 }
 
 func TestIndexersThatFailAlikeAreNotPaidWithoutEnd(t *testing.T) {

@@ -32,8 +32,6 @@ func (s *search) verdict(a *attempt, final bool) standing.Verdict {
 	}
 	f := a.failure
 	switch {
-	case f.Blame == indexer.BlameChance:
-		return standing.Mishap
 	case f.Reason == graph.ReasonPaymentRefused:
 		return standing.Unpaid
 	case a.excuse == excuseRefuted:
@@ -73,8 +71,8 @@ func (s *search) verdictBeside(a, witness *attempt) standing.Verdict {
 	switch {
 	case a.cancelled && a.latency < 2*witness.latency:
 		return standing.Blameless // it was given up on a query that is slow everywhere
-	case a.cancelled, f.Reason == graph.ReasonTimeout:
-		return standing.Failed
+	case f.Blame == indexer.BlameChance:
+		return standing.Mishap
 	case f.Reason == graph.ReasonMissingBlock:
 		switch claimed := s.needed <= c.Progress.Block.Number && !blocks.ByHash && (!blocks.Exact || !f.Lasting); {
 		case claimed:
@@ -84,10 +82,12 @@ func (s *search) verdictBeside(a, witness *attempt) standing.Verdict {
 		default:
 			return standing.Dubious
 		}
-	case f.Reason == graph.ReasonPriceRefused, f.Blame == indexer.BlameGateway, len(witness.answer.Errors) > 0:
+	case f.Reason == graph.ReasonPriceRefused, f.Blame == indexer.BlameGateway, f.Spoken() && len(witness.answer.Errors) > 0:
 		return standing.Dubious
-	default:
+	case f.Spoken():
 		return standing.Contested
+	default:
+		return standing.Failed
 	}
 }
 

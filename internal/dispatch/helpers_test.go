@@ -2,6 +2,10 @@ package dispatch_test
 
 import (
 	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -63,6 +67,49 @@ func setFault(indexers []*devnet.Indexer, fault devnet.Fault) {
 func receipts(indexer *devnet.Indexer) int {
 	count, _ := indexer.Totals()
 	return count
+}
+
+// asked counts the queries that all indexers get while do runs, and until its attempts have ended.
+func asked(g *gatewaytest.Gateway, do func()) (count int) {
+	for _, indexer := range g.Net.Indexers() {
+		count -= indexer.Queries()
+	}
+	do()
+	time.Sleep(time.Second)
+	for _, indexer := range g.Net.Indexers() {
+		count += indexer.Queries()
+	}
+	return count
+}
+
+func secondsBehind(t *testing.T, reply gatewaytest.Reply) int {
+	t.Helper()
+	seconds, err := strconv.Atoi(reply.Header.Get("graph-seconds-behind"))
+	if err != nil {
+		t.Errorf("no age in %v: %s", reply.Header, reply.Body)
+	}
+	return seconds
+}
+
+// wantRefusal fails the test unless the gateway refused with a message that holds each part.
+func wantRefusal(t *testing.T, reply gatewaytest.Reply, retryable bool, parts ...string) {
+	t.Helper()
+	failure := reply.Failure()
+	if failure == nil || failure.Extensions.Retryable != retryable ||
+		slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(failure.Message, part) }) {
+		t.Errorf("want retryable %v and %q, got %s", retryable, parts, reply.Body)
+	}
+}
+
+func wantBody(t *testing.T, reply gatewaytest.Reply, want string) {
+	t.Helper()
+	if string(reply.Body) != want {
+		t.Errorf("got %s, want %s", reply.Body, want)
+	}
+}
+
+func metrics(t *testing.T, g *gatewaytest.Gateway) string {
+	return string(g.Private.Do(t, http.MethodGet, "/metrics", "").Body)
 }
 
 func timed[T any](do func() T) (T, time.Duration) {

@@ -49,7 +49,7 @@ func (s *search) refuse(c *candidate, f *indexer.Failure) {
 		if o.foreseen++; o.foreseen >= enoughForeseen {
 			s.dismiss(func(other *candidate) bool { return !other.own() && other.guess != nil })
 		}
-	case f.Blame == indexer.BlameUnclear && f.Reason != graph.ReasonTimeout && (!lacksBlock || f.Lasting):
+	case f.Blame == indexer.BlameUnclear && f.Spoken() && (!lacksBlock || f.Lasting):
 		if o.alike == nil {
 			o.alike = map[string]int{}
 		}

@@ -6,6 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/gatewaytest"
 )
@@ -16,14 +17,9 @@ func withOwn(t *testing.T, keepNetwork bool, test func(*testing.T, *gatewaytest.
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		network := gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: equals(4)})
-		node, service, deployments := network.Indexers()[0], network.Indexers()[1], []string{network.Deployment().String()}
+		node, service, deployments := network.Indexers()[0], network.Indexers()[1], []graph.DeploymentID{network.Deployment()}
 		g := gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) {
-			for key := range s {
-				if !keepNetwork && key != "api_keys" && key != "data_dir" {
-					delete(s, key)
-				}
-			}
-			s["aliases"] = map[string][]string{"acme/swaps": deployments}
+			setOwn(s, keepNetwork, deployments, node)
 			s["own_indexers"] = []map[string]any{
 				{"name": "node", "url": node.GraphNodeURL(), "deployments": deployments},
 				{"name": "service", "url": service.URL(), "auth": service.Token(), "deployments": deployments},
@@ -31,6 +27,52 @@ func withOwn(t *testing.T, keepNetwork bool, test func(*testing.T, *gatewaytest.
 		})
 		time.Sleep(5 * time.Second) // for every probe
 		test(t, g)
+	})
+}
+
+// setOwn makes some indexers' graph-nodes the gateway's own, with versions behind the alias.
+func setOwn(s gatewaytest.Settings, keepNetwork bool, versions []graph.DeploymentID, nodes ...*devnet.Indexer) {
+	for key := range s {
+		if !keepNetwork && key != "api_keys" && key != "data_dir" {
+			delete(s, key)
+		}
+	}
+	var own []map[string]any
+	for _, node := range nodes {
+		own = append(own, map[string]any{"name": node.Name(), "url": node.GraphNodeURL(), "deployments": versions})
+	}
+	s["aliases"], s["own_indexers"] = map[string][]graph.DeploymentID{"acme/swaps": versions}, own
+}
+
+// withNodes runs a test against a gateway that has only the network's graph-nodes,
+// as its own. prepare runs before it starts, and may give the alias's versions.
+func withNodes(t *testing.T, options devnet.Options, prepare func(*devnet.Network) []graph.DeploymentID, test func(*testing.T, *gatewaytest.Gateway)) {
+	t.Parallel()
+	options.InMemory = true
+	synctest.Test(t, func(t *testing.T) {
+		network := gatewaytest.Network(t, options)
+		versions := []graph.DeploymentID{network.Deployment()}
+		if prepare != nil {
+			versions = append(prepare(network), versions...)
+		}
+		test(t, gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) { setOwn(s, false, versions, network.Indexers()...) }))
+	})
+}
+
+// ownAndPaid runs a test twice, with the indexers as own nodes and on the network.
+// Either way the alias names the deployment.
+func ownAndPaid(t *testing.T, options devnet.Options, test func(*testing.T, *gatewaytest.Gateway)) {
+	t.Run("own", func(t *testing.T) { withNodes(t, options, nil, test) })
+	t.Run("paid", func(t *testing.T) {
+		t.Parallel()
+		options := options
+		options.InMemory = true
+		synctest.Test(t, func(t *testing.T) {
+			network := gatewaytest.Network(t, options)
+			test(t, gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) {
+				s["aliases"] = map[string][]graph.DeploymentID{"acme/swaps": {network.Deployment()}}
+			}))
+		})
 	})
 }
 

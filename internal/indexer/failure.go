@@ -50,6 +50,12 @@ type Failure struct {
 	Verbatim *Answer
 }
 
+// Spoken reports whether the indexer said what it had against the query, as opposed
+// to falling silent or failing as it would for any query.
+func (f *Failure) Spoken() bool {
+	return len(f.Errors) > 0 || f.Blame == BlameQuery || f.Blame == BlameUnclear && f.Reason == graph.ReasonBadStatus
+}
+
 // blaming sets the blame. A client's mistake stays one.
 func (f *Failure) blaming(blame Blame) *Failure {
 	f.Blame, f.Lasting = blame, blame == BlameQuery
@@ -90,7 +96,7 @@ func networkFailure(ctx context.Context, err error) *Failure {
 	case errors.Is(err, httppool.ErrStale):
 		f = fail(graph.ReasonBadResponse, "failed to read response").blaming(BlameChance)
 	default:
-		f = fail(graph.ReasonBadResponse, "failed to read response")
+		f = fail(graph.ReasonBadResponse, "failed to read response").blaming(BlameUnclear) // graph-node hangs up when a query makes it panic
 		f.Dropped = true
 	}
 	if operation := (*net.OpError)(nil); errors.As(err, &operation) {

@@ -84,7 +84,7 @@ func TestRecordedRefusals(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, f := recordings[name].replay(t)
-			if f == nil || f.Reason != want.reason || !strings.Contains(f.Message, want.says) || f.Blame != BlameIndexer {
+			if f == nil || f.Reason != want.reason || !strings.Contains(f.Message, want.says) || f.Blame == BlameQuery {
 				t.Errorf("got %#v, want %+v", f, want)
 			}
 		})

@@ -156,6 +156,10 @@ func (r *Reply) checkAttestation(raw []byte, response graph.Hash) (*graph.Attest
 	return attestation, r.client.attestations.Verify(attestation, q.Allocation, q.Deployment, q.BodyHash, response)
 }
 
+// nodeHungUp starts indexer-service's message when graph-node is down, takes too
+// long, or panics at the query.
+const nodeHungUp = "Failed to process query"
+
 // unattested explains an answer that has no attestation and no error that we
 // know to prevent one. graph-node's validation errors end here.
 func unattested(answer *Answer) *Failure {
@@ -170,9 +174,12 @@ func unattested(answer *Answer) *Failure {
 	if !answer.HasData {
 		f.Message = complaint(answer.Body)
 	}
-	if answer.BadRequest {
+	switch {
+	case answer.BadRequest:
 		f.Detail += ": " + f.Message
 		f.blaming(BlameQuery)
+	case strings.HasPrefix(f.Message, nodeHungUp):
+		f.Blame = BlameUnclear
 	}
 	return f
 }

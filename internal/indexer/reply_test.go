@@ -109,7 +109,7 @@ func TestUnusableReplies(t *testing.T) {
 		{attested(`{"data":{"a":1,}}`), graph.ReasonBadResponse, "malformed response: invalid JSON", BlameIndexer},
 		{attested(`[]`), graph.ReasonBadResponse, "malformed response: unexpected JSON type", BlameIndexer},
 		{attested(`{"errors":["x"]}`), graph.ReasonBadResponse, "malformed response: an error has no message", BlameIndexer},
-		{wrap(`{"message":"Failed to process query: timeout"}`, nil), graph.ReasonNoAttestation, "no attestation", BlameIndexer},
+		{wrap(`{"message":"Failed to process query: timeout"}`, nil), graph.ReasonNoAttestation, "no attestation", BlameUnclear},
 		{wrap(`{"error":"Invalid query variables provided"}`, nil), graph.ReasonNoAttestation, "no attestation: Invalid query variables provided", BlameQuery},
 		{wrap(`{"QueryError":"query parse error"}`, nil), graph.ReasonNoAttestation, "no attestation: query parse error", BlameQuery},
 		{wrap(`{"errors":[{"message":"a"},{"message":"b"}]}`, nil), graph.ReasonNoAttestation, "no attestation: a; b", BlameQuery},

@@ -46,6 +46,8 @@ func (r *Reply) judge(answer *Answer) *Failure {
 		f = fail(graph.ReasonBadResponse, "missing response")
 		if f.Message = complaint(answer.Body); result.badRequest {
 			f.blaming(BlameQuery)
+		} else if strings.HasPrefix(f.Message, nodeHungUp) {
+			return f.blaming(BlameUnclear)
 		}
 	default:
 		return nil
