@@ -15,7 +15,7 @@ func TestChain(t *testing.T) {
 	s.Chain.Run()
 	node.AwaitHead(Healthy)
 	g := startGateway(t, s, own([]*Node{node}, Healthy))
-	during(5*time.Second, func() { wantSwap(t, g.ask(t, Healthy, newestSwap)) })
+	during(15*time.Second, func() { wantSwap(t, g.ask(t, Healthy, newestSwap)) }) // long enough to show its pace
 	s.Chain.Idle()
 	node.AwaitHead(Healthy)
 

@@ -29,7 +29,7 @@ func testPaid(t *testing.T, s *Stack, node *Node) {
 	testEitherPath(t, g, node, service.settings())
 
 	t.Run("a mistake costs one receipt", func(t *testing.T) {
-		if reply := g.ask(t, Healthy, tooMany); len(reply.Receipts(t)) > 1 {
+		if reply := g.ask(t, Healthy, tooMany); len(reply.Receipts(t)) != 1 {
 			t.Errorf("got receipts %v", reply.Receipts(t))
 		}
 	})
