@@ -41,7 +41,8 @@ func TestErrors(t *testing.T) {
 			variant Variant
 			query   string
 		}{
-			"too many rows":             {Healthy, tooMany},
+			"too many rows":             {Healthy, tooMany(50)},
+			"a NUL byte":                {Healthy, nulByte(50)},
 			"no selection":              {Healthy, `{ tokens(first: 1) }`},
 			"a fatal error":             {Fatal, `{ tokens { id } }`},
 			"a fatal error, allowed":    {Fatal, `{ tokens(subgraphError: allow) { id } }`},
@@ -79,13 +80,10 @@ func testEitherPath(t *testing.T, g gateway, node *Node, given settings) {
 		t.Run(name, func(t *testing.T) { g.wantAsNode(t, node, c.variant, c.query) })
 	}
 
-	for text, mistake := range map[string]string{
-		"argument must be between 0 and 1000": tooMany,
-		"invalid byte sequence":               `{ tokens(where: {symbol: "\u0000"}) { id } }`, // reads like a fault of the store
-	} {
+	for text, mistake := range map[string]func(int) string{"must be between 0 and 1000": tooMany, "invalid byte sequence": nulByte} {
 		t.Run("a good query after fifty of "+text, func(t *testing.T) {
-			for range 50 {
-				wantFinal(t, g.ask(t, Healthy, mistake), text)
+			for i := range 50 {
+				wantFinal(t, g.ask(t, Healthy, mistake(i)), text)
 			}
 			wantSwap(t, g.ask(t, Healthy, newestSwap))
 		})
@@ -100,7 +98,7 @@ func testEitherPath(t *testing.T, g gateway, node *Node, given settings) {
 	})
 	t.Run("an unknown hash", func(t *testing.T) {
 		reply := g.ask(t, Healthy, fmt.Sprintf(`{ tokens(block: {hash: "0x%064x"}) { id } }`, 1))
-		if !bytes.Contains(reply.Body, []byte("hash")) {
+		if !bytes.Contains(reply.Body, []byte("no block with that hash found")) {
 			t.Errorf("got %s", reply.Body)
 		}
 		wantSwap(t, g.ask(t, Healthy, newestSwap))

@@ -17,12 +17,17 @@ import (
 const (
 	// newestSwap shows from which block and fork an answer comes.
 	newestSwap = `{ swaps(first: 1, orderBy: blockNumber, orderDirection: desc) { blockNumber timestamp sender } }`
-	// tooMany is a client's mistake that graph-node does not attest.
-	tooMany = `{ tokens(first: 2000) { id } }`
 
 	maxBehind = "graph-max-seconds-behind"
 	exclude   = "graph-exclude-indexers"
 )
+
+// tooMany returns a client's mistake that graph-node does not attest. Each i gives
+// another, since the gateway need not ask again about one that it has seen.
+func tooMany(i int) string { return fmt.Sprintf(`{ tokens(first: %d) { id } }`, 2000+i) }
+
+// nulByte is like tooMany, but its error reads like a fault of graph-node's store.
+func nulByte(i int) string { return fmt.Sprintf(`{ tokens(where: {symbol: "%d\u0000"}) { id } }`, i) }
 
 // gateway stands in front of a stack's nodes. Its intervals and time-outs are the defaults.
 type gateway struct {

@@ -77,26 +77,28 @@ func TestOnlyNode(t *testing.T) {
 	node.AwaitHead(Healthy)
 	g := startGateway(t, s, own([]*Node{node}, Healthy))
 	wantSwap(t, g.ask(t, Healthy, newestSwap))
-	allRetryable := func(t *testing.T, span time.Duration) {
-		t.Helper()
-		during(span, func() {
-			reply := g.ask(t, Healthy, newestSwap)
-			if failure := reply.Failure(); failure == nil || !failure.Extensions.Retryable {
-				t.Fatalf("want a retryable error, got %s", reply.Body)
-			}
-		})
-	}
 
 	node.Database.SetCut(true)
-	t.Run("cut from its database", func(t *testing.T) { allRetryable(t, 15*time.Second) })
+	t.Run("cut from its database", func(t *testing.T) { g.wantRetryable(t, 15*time.Second) })
 	node.Database.SetCut(false)
 	node.awaitAnswer(t)
 	t.Run("joined again", func(t *testing.T) { Eventually(t, recovery, g.serves(t)) })
 
 	node.Kill()
 	s.Chain.Idle()
-	t.Run("down", func(t *testing.T) { allRetryable(t, 80*time.Second) })
+	t.Run("down", func(t *testing.T) { g.wantRetryable(t, 80*time.Second) })
 	node.Start()
 	node.awaitAnswer(t)
 	t.Run("restarted", func(t *testing.T) { Eventually(t, recovery, g.serves(t)) })
+}
+
+// wantRetryable checks that, throughout an outage, every query gets a retryable error.
+func (g gateway) wantRetryable(t *testing.T, span time.Duration) {
+	t.Helper()
+	during(span, func() {
+		reply := g.ask(t, Healthy, newestSwap)
+		if failure := reply.Failure(); failure == nil || !failure.Extensions.Retryable {
+			t.Fatalf("want a retryable error, got %s", reply.Body)
+		}
+	})
 }

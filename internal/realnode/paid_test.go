@@ -6,6 +6,7 @@ import (
 	"maps"
 	"strings"
 	"testing"
+	"time"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
@@ -29,17 +30,26 @@ func testPaid(t *testing.T, s *Stack, node *Node) {
 	testEitherPath(t, g, node, service.settings())
 
 	t.Run("a mistake costs one receipt", func(t *testing.T) {
-		if reply := g.ask(t, Healthy, tooMany); len(reply.Receipts(t)) != 1 {
+		if reply := g.ask(t, Healthy, tooMany(50)); len(reply.Receipts(t)) != 1 {
 			t.Errorf("got receipts %v", reply.Receipts(t))
 		}
 	})
 	t.Run("a mistake to an own node costs nothing", func(t *testing.T) {
 		both := service.settings()
 		maps.Copy(both, own([]*Node{node}, Healthy))
-		if reply := startGateway(t, s, both).wantAsNode(t, node, Healthy, tooMany); len(reply.Receipts(t)) > 0 {
+		if reply := startGateway(t, s, both).wantAsNode(t, node, Healthy, tooMany(50)); len(reply.Receipts(t)) > 0 {
 			t.Errorf("got receipts %v", reply.Receipts(t))
 		}
 	})
+
+	node.Database.SetCut(true)
+	t.Run("the node is cut from its database", func(t *testing.T) { g.wantRetryable(t, 5*time.Second) })
+	node.Kill()
+	t.Run("the node is down", func(t *testing.T) { g.wantRetryable(t, 5*time.Second) })
+	node.Database.SetCut(false)
+	node.Start()
+	node.awaitAnswer(t)
+	t.Run("the node is back", func(t *testing.T) { Eventually(t, recovery, g.serves(t)) })
 
 	const other = "0x9999999999999999999999999999999999999999"
 	for name, c := range map[string]struct {

@@ -62,8 +62,8 @@ func TestNewVersion(t *testing.T) {
 		})
 	})
 	t.Run("still the new one after mistakes", func(t *testing.T) {
-		for range 50 {
-			g.Post(t, alias, tooMany)
+		for i := range 50 {
+			g.Post(t, alias, tooMany(i))
 		}
 		if body := g.Post(t, alias, `{ tokens(first: 1) { note } }`).Body; string(body) != `{"data":{"tokens":[{"note":null}]}}` {
 			t.Errorf("got %s", body)
