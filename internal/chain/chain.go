@@ -27,14 +27,14 @@ const (
 
 // Set holds every chain. It is safe for concurrent use.
 type Set struct {
-	claimLife time.Duration
-	own       []graph.IndexerID
-	chains    sync.Map // name → *Chain
+	probeInterval, claimLife time.Duration
+	own                      []graph.IndexerID
+	chains                   sync.Map // name → *Chain
 }
 
 // NewSet returns chains whose claims outlive a few missed probes.
 func NewSet(probeInterval time.Duration, own ...graph.IndexerID) *Set {
-	return &Set{claimLife: max(5*time.Minute, 4*probeInterval), own: own}
+	return &Set{probeInterval: probeInterval, claimLife: max(5*time.Minute, 4*probeInterval), own: own}
 }
 
 // Chain returns the named chain. Names must come from the topology.
@@ -185,10 +185,11 @@ func (c *Chain) publish(now time.Time) {
 	top, last := c.highest.corroborated(), c.Head()
 	c.byClock.observe(top)
 	head := &Head{
-		Number:  top.number,
-		seenAt:  top.time,
-		settled: last.settled.movedTo(top.number, now),
-		highest: last.highest.movedTo(c.highest.first.number, now),
+		Number:        top.number,
+		seenAt:        top.time,
+		probeInterval: c.set.probeInterval,
+		settled:       last.settled.movedTo(top.number, now),
+		highest:       last.highest.movedTo(c.highest.first.number, now),
 	}
 	// A stranger's lone timestamp counts only if there is nobody else to ask.
 	if c.stamped.entries >= c.highest.entries || c.stamped.believed.number > 0 {

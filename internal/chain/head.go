@@ -16,7 +16,8 @@ type Head struct {
 
 	seenAt time.Time
 	// usualWait is how old the newest block gets while all is well.
-	usualWait time.Duration
+	usualWait     time.Duration
+	probeInterval time.Duration
 	// These date blocks that come without a timestamp: the head and the highest
 	// claim by when they last changed, and stamped by others' timestamps.
 	settled, highest, stamped point
@@ -33,6 +34,12 @@ func (h *Head) Blocks(d time.Duration) uint64 { return uint64(max(d, 0) / h.Bloc
 // Corroborates reports whether the chain has probably reached a block by now.
 func (h *Head) Corroborates(number uint64, now time.Time) bool {
 	return number <= h.Number || number-h.Number <= 1+h.Blocks(2*h.age(h.Number, now)+2*time.Second)
+}
+
+// Silent reports whether the head has stood still for longer than usual, allowing
+// for the time between probes.
+func (h *Head) Silent(now time.Time) bool {
+	return now.Sub(h.settled.time) > h.usualWait+h.probeInterval
 }
 
 // Behind returns how stale a block was when an indexer was seen at it.

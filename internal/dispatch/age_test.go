@@ -55,7 +55,7 @@ func TestOnlyCopyHasItsAgeFromTheFirstQuery(t *testing.T) {
 					network := gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: equals(1), ChainName: "unheard-of"})
 					network.Indexers()[0].SetFault(devnet.FaultStuckChain)
 					time.Sleep(frozen)
-					g := gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) {
+					g := launch(t, network, func(s gatewaytest.Settings) {
 						if own {
 							setOwn(s, false, []graph.DeploymentID{network.Deployment()}, network.Indexers()...)
 						}
@@ -78,7 +78,7 @@ func TestAnswerOfUnknownAgeHasNoLabel(t *testing.T) {
 		specs[0].NoIndexedHeader = true
 		network := gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: specs})
 		network.Indexers()[0].SetFault(devnet.FaultNoStatus)
-		g := gatewaytest.Launch(t, network, true, nil)
+		g := launch(t, network, nil)
 		reply := g.Query(t, devnet.Query)
 		if reply.Answer(t); reply.Header["Graph-Seconds-Behind"] != nil {
 			t.Errorf("got %v", reply.Header)

@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -35,9 +36,9 @@ func (s *search) retryForBlock(c *candidate, latest uint64, now time.Time) {
 		s.pause, s.pausedUntil = pause, now.Add(pause)
 	}
 	if c.retryAt = s.pausedUntil; !c.retryAt.After(now) {
-		c.retryAt = now.Add(min(pause<<min(c.asks-1, 3), deadline.Sub(now)))
+		c.retryAt = now.Add(min(pause<<min(c.lacked, 3), deadline.Sub(now)))
 	}
-	c.doubts |= doubtProgress
+	c.lacked = min(c.lacked, math.MaxUint8-1) + 1
 }
 
 // pendingForBlock readies the candidates whose wait for a block is over, and

@@ -14,16 +14,16 @@ import (
 type doubts uint32
 
 const (
-	doubtAsked       doubts = 1 << 0          // a count of the query's requests to it, in 8 bits
-	doubtPaid        doubts = 1 << (iota + 7) // not an own indexer
-	doubtProgress                             // paused, or a little short of what is wanted
-	doubtPrice                                // above the budget
-	doubtUnpreferred                          // by the client
-	doubtOlder                                // its version's place, in 2 bits
+	doubtPaid        doubts = 1 << iota // not an own indexer
+	doubtProgress                       // paused, or a little short of what is wanted
+	doubtPrice                          // above the budget
+	doubtUnpreferred                    // by the client
+	doubtOlder                          // its version's place, in 2 bits
 	_
 	doubtBackingOff // keeps failing
 	doubtStale      // over StaleAfter behind
 	doubtUnlikely   // it will probably refuse: a last resort
+	doubtLacking    // a count of its replies that the block has not come yet
 )
 
 // progressSlack allows for an indexer having moved on since we last heard.
@@ -46,10 +46,10 @@ type candidate struct {
 	refused  bool   // excluded is its own reply
 	mistake  bool   // by which the client is at fault
 
-	waiting   bool      // to be asked
-	retryAt   time.Time // when it is waiting again, for a block that it lacked
-	asks      uint8
-	dismissed bool // for the rest of the query
+	waiting      bool      // to be asked
+	retryAt      time.Time // when it is waiting again, for a block that it lacked
+	asks, lacked uint8
+	dismissed    bool // for the rest of the query
 	// It gets at most one more request for each of a time-out, a refresh and a mishap.
 	abandoned, refreshed, unlucky bool
 	owed                          graph.Wei // the fee of the request that a mishap spoiled
@@ -65,7 +65,7 @@ func (c *candidate) exclude(reason graph.Reason, detail string) {
 
 // rank puts a candidate that was given up behind the others as fresh as it.
 func (c *candidate) rank() doubts {
-	rank := c.doubts | doubtAsked*doubts(c.asks)
+	rank := c.doubts | doubtLacking*doubts(c.lacked)
 	if c.abandoned {
 		rank |= doubtProgress | doubtPrice | doubtUnpreferred | doubtBackingOff
 	}

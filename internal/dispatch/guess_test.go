@@ -44,7 +44,7 @@ func TestOwnNodeWithNonFatalErrorsIsHeardOut(t *testing.T) {
 	withNodes(t, devnet.Options{Indexers: equals(1)}, nil, func(t *testing.T, g *gatewaytest.Gateway) {
 		g.Net.Indexers()[0].SetFault(devnet.FaultNonFatal)
 		time.Sleep(2 * time.Minute)
-		wantBody(t, g.Post(t, aliasPath, "{tokens(first:0,subgraphError:allow){id}}"), `{"data":{"tokens":[]},"errors":[{"message":"indexing_error"}]}`)
+		wantBody(t, g.Post(t, aliasPath, "{tokens(skip:99,subgraphError:allow){id}}"), `{"data":{"tokens":[]},"errors":[{"message":"indexing_error"}]}`)
 		wantBody(t, g.Post(t, aliasPath, "{tokens{id}}"), `{"errors":[{"message":"indexing_error"}]}`)
 		if pair := deploymentStatus(t, g, g.Net.Deployment()).Indexers[0]; !pair.Status.Usable() {
 			t.Errorf("got %+v", pair)
@@ -77,7 +77,7 @@ func TestQueriesDoNotDependOnTheStatusRoute(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				network := gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: equals(1)})
 				network.Indexers()[0].SetFault(fault)
-				g := gatewaytest.Launch(t, network, true, nil)
+				g := launch(t, network, nil)
 				if serve(t, g, 3*time.Minute); status(t, g).Indexers[0].Status != standing.StatusActive {
 					t.Errorf("got %+v", status(t, g).Indexers[0])
 				}

@@ -38,6 +38,13 @@ func onFakeTime(t *testing.T, options devnet.Options, edit func(gatewaytest.Sett
 	synctest.Test(t, func(t *testing.T) { test(t, gatewaytest.Start(t, options, edit)) })
 }
 
+// launch starts a gateway on a network that the test has prepared.
+func launch(t *testing.T, network *devnet.Network, edit func(gatewaytest.Settings)) *gatewaytest.Gateway {
+	g := gatewaytest.Launch(t, network, true, edit)
+	g.AwaitReady(t)
+	return g
+}
+
 func withEquals(t *testing.T, n int, test func(*testing.T, *gatewaytest.Gateway)) {
 	t.Helper()
 	onFakeTime(t, devnet.Options{Indexers: equals(n)}, nil, test)

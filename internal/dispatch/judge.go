@@ -37,6 +37,9 @@ func (s *search) judge(a *attempt) {
 		if s.searching() && !s.shelve(a) {
 			s.winner = a
 		}
+		if a.retrial {
+			s.grade(false) // the client's next query must find the back-off over
+		}
 		return
 	}
 	s.refuse(c, a.failure)

@@ -46,6 +46,10 @@ func (s *search) refuse(c *candidate, f *indexer.Failure) {
 			s.dismiss(strangers)
 		}
 	case c.guess != nil && (c.guess.Reason == f.Reason || c.guess.Reason == graph.ReasonFailed && f.Lasting):
+		// While nobody has told of a recent block, any indexer may be the first to have one.
+		if head := s.chainOf(c).Head(); !f.Lasting && head.Silent(time.Now()) {
+			return
+		}
 		if o.foreseen++; o.foreseen >= enoughForeseen {
 			s.dismiss(func(other *candidate) bool { return !other.own() && other.guess != nil })
 		}

@@ -18,7 +18,7 @@ func withOwn(t *testing.T, keepNetwork bool, test func(*testing.T, *gatewaytest.
 	synctest.Test(t, func(t *testing.T) {
 		network := gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: equals(4)})
 		node, service, deployments := network.Indexers()[0], network.Indexers()[1], []graph.DeploymentID{network.Deployment()}
-		g := gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) {
+		g := launch(t, network, func(s gatewaytest.Settings) {
 			setOwn(s, keepNetwork, deployments, node)
 			s["own_indexers"] = []map[string]any{
 				{"name": "node", "url": node.GraphNodeURL(), "deployments": deployments},
@@ -55,7 +55,7 @@ func withNodes(t *testing.T, options devnet.Options, prepare func(*devnet.Networ
 		if prepare != nil {
 			versions = append(prepare(network), versions...)
 		}
-		test(t, gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) { setOwn(s, false, versions, network.Indexers()...) }))
+		test(t, launch(t, network, func(s gatewaytest.Settings) { setOwn(s, false, versions, network.Indexers()...) }))
 	})
 }
 
@@ -69,7 +69,7 @@ func ownAndPaid(t *testing.T, options devnet.Options, test func(*testing.T, *gat
 		options.InMemory = true
 		synctest.Test(t, func(t *testing.T) {
 			network := gatewaytest.Network(t, options)
-			test(t, gatewaytest.Launch(t, network, true, func(s gatewaytest.Settings) {
+			test(t, launch(t, network, func(s gatewaytest.Settings) {
 				s["aliases"] = map[string][]graph.DeploymentID{"acme/swaps": {network.Deployment()}}
 			}))
 		})

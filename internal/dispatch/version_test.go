@@ -69,8 +69,8 @@ func TestVersionThatOnlyClaimsToBeFreshFailsNoQuery(t *testing.T) {
 		t.Run(string(fault), func(t *testing.T) {
 			withTwoVersions(t, func(t *testing.T, g *gatewaytest.Gateway, old, next graph.DeploymentID, only *devnet.Indexer) {
 				only.SetFault(fault)
-				if wantVersion(t, g, gatewaytest.SubgraphPath(g.Net), old, 5*time.Minute); only.Queries() > 30 {
-					t.Errorf("tried %d times in five minutes", only.Queries())
+				if wantVersion(t, g, gatewaytest.SubgraphPath(g.Net), old, 5*time.Minute); only.Queries() > 50 {
+					t.Errorf("asked %d times in five minutes, on both versions", only.Queries())
 				}
 				only.SetFault(devnet.FaultNone)
 				time.Sleep(time.Minute)
