@@ -10,14 +10,14 @@ groups:
           summary: "{{ $labels.instance }} does not answer scrapes."
       - alert: GatewayQueriesFailing
         expr: >-
-          sum by (job) (rate(gw_client_query_err[5m]))
-          / sum by (job) (rate(gw_client_query_ok[5m]) + rate(gw_client_query_err[5m])) > 0.05
-          and sum by (job) (rate(gw_client_query_err[5m])) > 0.1
+          sum by (job) (rate(gw_client_query_err[5m]) - rate(gw_client_query_mistakes_total[5m]))
+          / sum by (job) (rate(gw_client_query_ok[5m]) + rate(gw_client_query_err[5m]) - rate(gw_client_query_mistakes_total[5m])) > 0.05
+          and sum by (job) (rate(gw_client_query_err[5m]) - rate(gw_client_query_mistakes_total[5m])) > 0.1
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: "{{ $value | humanizePercentage }} of queries fail."
-          description: Errors by code tell clients' bad queries from indexers' failures.
+          description: Clients' own mistakes are not counted. gw_indexer_failures_total gives the reasons.
       - alert: GatewaySlow
         expr: histogram_quantile(0.95, sum by (job, le) (rate(gw_client_query_duration_bucket[5m]))) > 5
         for: 15m

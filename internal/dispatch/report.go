@@ -19,7 +19,7 @@ func (s *search) report() {
 	for _, a := range s.attempts {
 		spent += a.usd
 	}
-	if s.denied != nil && len(s.attempts) == 0 {
+	if s.denied != nil && s.reserved == 0 && len(s.attempts) == 0 {
 		LogRefusal(s.d.opts.QueryLog, s.query, s.denied)
 		return
 	}
