@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/redisconn"
 )
 
 // CheckSource is CheckKeys without the count.

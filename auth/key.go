@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"graphgateway/graph"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 // Status is a key's standing with the operator's billing system.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/redisconn"
 )
 
 const (

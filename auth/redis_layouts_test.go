@@ -16,8 +16,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"graphgateway/internal/porttest"
-	"graphgateway/internal/redistest"
+	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/redistest"
 )
 
 // These tests need a real redis-server, and skip without one.

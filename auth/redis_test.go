@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"graphgateway/internal/redistest"
+	"graphgateway/internal/testkit/redistest"
 )
 
 func sharing(url string) Options {

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/redisconn"
 )
 
 // Service authenticates queries and keeps their keys' accounts.

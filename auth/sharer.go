@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/redisconn"
 )
 
 const (

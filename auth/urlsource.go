@@ -14,7 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"graphgateway/internal/redact"
+	"graphgateway/internal/lib/redact"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"weak"
 
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 const (

@@ -12,9 +12,9 @@ import (
 	"strconv"
 	"strings"
 
-	"graphgateway/internal/rawjson"
-	"graphgateway/internal/redact"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/rawjson"
+	"graphgateway/internal/lib/redact"
+	"graphgateway/internal/lib/text"
 )
 
 const maxErrorBytes = 256

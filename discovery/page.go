@@ -3,7 +3,7 @@ package discovery
 import (
 	"bytes"
 
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 // networkPage is one answer of the network subgraph. Reading these is most of a

@@ -9,7 +9,7 @@ import (
 	"io"
 	"sync"
 
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ethereum/go-ethereum/common"
 
-	"graphgateway/internal/eip712"
+	"graphgateway/internal/lib/eip712"
 )
 
 // Attestation is an indexer's signed claim that a request on a deployment has a

@@ -15,8 +15,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"graphgateway/graph"
-	"graphgateway/internal/kafkatest"
-	"graphgateway/internal/spool"
+	"graphgateway/internal/lib/spool"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 // TestBroker runs what must hold on Apache Kafka too. The cases share one

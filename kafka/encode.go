@@ -9,8 +9,8 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"graphgateway/graph"
-	"graphgateway/internal/protofield"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/protofield"
+	"graphgateway/internal/lib/text"
 )
 
 // These bounds keep a query with a hundred attempts within a broker's default

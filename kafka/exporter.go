@@ -16,7 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"graphgateway/graph"
-	"graphgateway/internal/spool"
+	"graphgateway/internal/lib/spool"
 )
 
 const (

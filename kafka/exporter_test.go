@@ -17,8 +17,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
-	"graphgateway/internal/kafkatest"
 	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 // TestHungBrokerStoresTheBatchLater stops the exporter while the broker sits on

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 // FollowOptions configures Follow. The callbacks run on Follow's goroutine.

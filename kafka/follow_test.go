@@ -16,7 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"graphgateway/graph"
-	"graphgateway/internal/kafkatest"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 func TestFollowSurvives(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"graphgateway/graph"
-	"graphgateway/internal/kafkatest"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 var testSigner = graph.Address{0x51}

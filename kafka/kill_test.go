@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"graphgateway/internal/kafkatest"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 // childEnv makes the test binary run one part, to be killed: "PART ADDRESS ENVIRONMENT [DIR]".

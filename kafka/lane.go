@@ -10,7 +10,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"golang.org/x/time/rate"
 
-	"graphgateway/internal/spool"
+	"graphgateway/internal/lib/spool"
 )
 
 const (

@@ -15,7 +15,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"graphgateway/internal/spool"
+	"graphgateway/internal/lib/spool"
 )
 
 // errPlacementVoid means that the broker did not take a batch and never will at that placement.

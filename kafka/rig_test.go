@@ -13,8 +13,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
-	"graphgateway/internal/kafkatest"
 	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 // sums is what the three hourly topics must add up to, by topic, hour and row.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/instant"
+	"graphgateway/internal/lib/instant"
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kfake"
 
-	"graphgateway/internal/kafkatest"
+	"graphgateway/internal/testkit/kafkatest"
 )
 
 // parse reads settings written as "name=value;name=value".

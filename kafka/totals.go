@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/text"
 	"graphgateway/internal/pb/gatewaypb"
-	"graphgateway/internal/text"
 )
 
 type clientGroup struct {

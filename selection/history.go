@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"graphgateway/internal/instant"
+	"graphgateway/internal/lib/instant"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
-	"graphgateway/internal/eip712"
+	"graphgateway/internal/lib/eip712"
 	"graphgateway/internal/pb/tappb"
 )
 

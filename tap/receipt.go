@@ -13,9 +13,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
-	"graphgateway/internal/eip712"
+	"graphgateway/internal/lib/eip712"
+	"graphgateway/internal/lib/protofield"
 	"graphgateway/internal/pb/tappb"
-	"graphgateway/internal/protofield"
 )
 
 // Domain binds receipts and RAVs to one GraphTallyCollector contract.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"os"
 
-	"graphgateway/internal/payments"
+	"graphgateway/internal/app/payments"
 )
 
 type aggregatorCommand struct{ configFile }

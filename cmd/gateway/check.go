@@ -9,8 +9,8 @@ import (
 	"graphgateway/internal/app"
 	"graphgateway/internal/check"
 	"graphgateway/internal/config"
-	"graphgateway/internal/logging"
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/logging"
+	"graphgateway/internal/lib/redisconn"
 )
 
 type checkCommand struct {

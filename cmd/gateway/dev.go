@@ -11,12 +11,12 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"graphgateway/internal/app"
+	"graphgateway/internal/app/payments"
 	"graphgateway/internal/config"
 	"graphgateway/internal/console/devpanel"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/devnet/facilitator"
-	"graphgateway/internal/logging"
-	"graphgateway/internal/payments"
+	"graphgateway/internal/lib/logging"
 	"graphgateway/kafka"
 )
 

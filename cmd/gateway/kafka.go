@@ -7,7 +7,7 @@ import (
 
 	"graphgateway/internal/app"
 	"graphgateway/internal/config"
-	"graphgateway/internal/logging"
+	"graphgateway/internal/lib/logging"
 	"graphgateway/kafka"
 )
 

@@ -13,8 +13,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"graphgateway/internal/config"
-	"graphgateway/internal/logging"
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/logging"
+	"graphgateway/internal/lib/redisconn"
 )
 
 type commands struct {

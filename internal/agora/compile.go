@@ -6,7 +6,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 // modelParser reads a model, puts its globals in place and folds constants.

@@ -22,7 +22,7 @@ import (
 	"github.com/ethereum/go-ethereum/common/hexutil"
 
 	"graphgateway/graph"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

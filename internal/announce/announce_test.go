@@ -17,7 +17,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/announce"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func must[T any](value T, err error) T {

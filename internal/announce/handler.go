@@ -18,7 +18,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

@@ -15,8 +15,8 @@ import (
 	"graphgateway/internal/config"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/devnet/facilitator"
-	"graphgateway/internal/gatewaytest"
-	"graphgateway/internal/logging"
+	"graphgateway/internal/lib/logging"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // wantFindings runs the checks, with queries to id if there is one, and wants a line for each pattern.

@@ -27,7 +27,7 @@ import (
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
-	"graphgateway/internal/logging"
+	"graphgateway/internal/lib/logging"
 	"graphgateway/internal/server"
 	"graphgateway/internal/standing"
 	"graphgateway/internal/x402"

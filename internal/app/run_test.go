@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"graphgateway/internal/config"
-	"graphgateway/internal/logging"
+	"graphgateway/internal/lib/logging"
 )
 
 // pipes is a listener without a socket, so that deadlines run on fake time.

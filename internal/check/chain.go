@@ -7,7 +7,7 @@ import (
 
 	"github.com/ethereum/go-ethereum/ethclient"
 
-	"graphgateway/internal/redact"
+	"graphgateway/internal/lib/redact"
 )
 
 // Chain asks an RPC node which chain it follows.

@@ -11,7 +11,7 @@ import (
 	"io"
 	"time"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"github.com/tailscale/hujson"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // They differ, since a probe's error never quotes the URL.

@@ -12,7 +12,7 @@ import (
 	"gopkg.in/yaml.v2"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 var (

@@ -7,7 +7,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/console/devpanel"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func TestDevSwitchesShowFailover(t *testing.T) {

@@ -13,9 +13,9 @@ import (
 	"graphgateway/internal/config"
 	"graphgateway/internal/console/devpanel"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
-	"graphgateway/internal/logging"
+	"graphgateway/internal/lib/logging"
 	"graphgateway/internal/standing"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func must[T any](value T, err error) T {

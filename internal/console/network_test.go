@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
 	"graphgateway/internal/standing"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func withFiller() devnet.Options {

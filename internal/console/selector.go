@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"graphgateway/internal/lib/text"
 	"graphgateway/internal/standing"
-	"graphgateway/internal/text"
 )
 
 const (

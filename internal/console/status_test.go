@@ -9,8 +9,8 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/gatewaytest"
 	"graphgateway/internal/standing"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // wantStatus checks that the status began within slack after from.

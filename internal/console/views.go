@@ -6,8 +6,8 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/text"
 	"graphgateway/internal/standing"
-	"graphgateway/internal/text"
 )
 
 // maxShown bounds a text that an indexer or a manifest's author chose.

@@ -8,8 +8,8 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
 	"graphgateway/internal/standing"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func TestStaleConnectionCostsNoScoreAndNoFee(t *testing.T) {

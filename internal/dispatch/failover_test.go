@@ -14,7 +14,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func status(t *testing.T, g *gatewaytest.Gateway) dispatch.TargetStatus {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func atBlock(constraint string, number uint64) string {

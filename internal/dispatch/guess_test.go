@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
 	"graphgateway/internal/standing"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // These tests are of estimates that must neither refuse nor delay a query.

@@ -13,7 +13,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // budget is the local network's query_fees_target.

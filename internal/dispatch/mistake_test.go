@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // These tests are of clients' mistakes, which cost one round and change nothing.

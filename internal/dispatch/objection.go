@@ -51,7 +51,9 @@ func (s *search) refuse(c *candidate, f *indexer.Failure) {
 			return
 		}
 		if o.foreseen++; o.foreseen >= enoughForeseen {
-			s.dismiss(func(other *candidate) bool { return !other.own() && other.guess != nil && (f.Lasting || !other.Unheard) })
+			s.dismiss(func(other *candidate) bool {
+				return !other.own() && other.guess != nil && (f.Lasting || !other.Unheard)
+			})
 		}
 	case f.Blame == indexer.BlameUnclear && f.Spoken() && (!lacksBlock || f.Lasting):
 		if o.alike == nil {

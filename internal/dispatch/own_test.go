@@ -8,7 +8,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // withOwn makes the first indexer's graph-node, and the second with its free

@@ -14,7 +14,7 @@ import (
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 var worlds = flag.Int("worlds", 40, "random networks for TestPromisesHoldOnRandomNetworks")

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // No scenario's fresh indexers are this far behind; its stale ones are far more.

@@ -7,7 +7,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 // wantVersion sends a query each second, and wants every one answered by the version.

@@ -1,6 +1,6 @@
 package graphql
 
-import "graphgateway/internal/rawjson"
+import "graphgateway/internal/lib/rawjson"
 
 // Blocks sums up the block constraints of a query's root fields. At least one
 // of Latest, Exact and ByHash is set.

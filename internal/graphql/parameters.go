@@ -8,7 +8,7 @@ import (
 	"slices"
 	"unicode/utf8"
 
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 // parameters are a request's parts as JSON text; nil if absent or null.

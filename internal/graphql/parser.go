@@ -17,8 +17,8 @@ import (
 	"net/url"
 	"unicode/utf8"
 
-	"graphgateway/internal/rawjson"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/rawjson"
+	"graphgateway/internal/lib/text"
 )
 
 // Request is a query that is ready for indexers. It may alias the client's body.

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/httppool"
+	"graphgateway/internal/lib/httppool"
 )
 
 // Options configure a Client.

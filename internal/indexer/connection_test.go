@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/httppool"
+	"graphgateway/internal/lib/httppool"
 )
 
 // countingServer speaks TLS, would speak HTTP/2, and counts the connections that

@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/httppool"
-	"graphgateway/internal/rawjson"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/httppool"
+	"graphgateway/internal/lib/rawjson"
+	"graphgateway/internal/lib/text"
 )
 
 // Blame says who caused a failure. It rests on the indexer's word, so an excuse is

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"graphgateway/graph"
-	"graphgateway/internal/httppool"
+	"graphgateway/internal/lib/httppool"
 )
 
 // hoard takes all that a host can get, largest pieces first.

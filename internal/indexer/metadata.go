@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 var errMalformedAttestation = errors.New("malformed")

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"graphgateway/graph"
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 // Reply is what an indexer sent with status 200, not yet believed. It is not

@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 
 	"graphgateway/graph"
-	"graphgateway/internal/rawjson"
+	"graphgateway/internal/lib/rawjson"
 )
 
 const (

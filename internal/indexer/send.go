@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"graphgateway/graph"
-	"graphgateway/internal/httppool"
+	"graphgateway/internal/lib/httppool"
 )
 
 // Request is one query to one indexer.

@@ -13,7 +13,7 @@ import (
 
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

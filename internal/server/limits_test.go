@@ -13,8 +13,8 @@ import (
 	"graphgateway/auth"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/gatewaytest"
 	"graphgateway/internal/server"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func TestOverloadIsShedAtOnce(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 func TestVersionGivesOursAndTheMinimums(t *testing.T) {

@@ -22,7 +22,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 	"graphgateway/internal/x402"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
-	"graphgateway/internal/gatewaytest"
+	"graphgateway/internal/testkit/gatewaytest"
 )
 
 const specType = "application/graphql-response+json"

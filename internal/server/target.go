@@ -9,7 +9,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"graphgateway/auth"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 	"graphgateway/internal/x402"
 )
 

@@ -14,8 +14,8 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/devnet/facilitator"
-	"graphgateway/internal/gatewaytest"
-	"graphgateway/internal/redistest"
+	"graphgateway/internal/testkit/gatewaytest"
+	"graphgateway/internal/testkit/redistest"
 	"graphgateway/internal/x402"
 )
 

@@ -6,7 +6,7 @@ import (
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/chain"
-	"graphgateway/internal/instant"
+	"graphgateway/internal/lib/instant"
 	"graphgateway/selection"
 )
 

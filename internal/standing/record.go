@@ -7,7 +7,7 @@ import (
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/indexer"
-	"graphgateway/internal/instant"
+	"graphgateway/internal/lib/instant"
 	"graphgateway/selection"
 )
 

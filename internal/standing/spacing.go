@@ -8,7 +8,7 @@ import (
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/indexer"
-	"graphgateway/internal/instant"
+	"graphgateway/internal/lib/instant"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"graphgateway/graph"
-	"graphgateway/internal/redistest"
+	"graphgateway/internal/testkit/redistest"
 )
 
 func startRedisClaims(t *testing.T) *redisClaims {

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/redact"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/redact"
+	"graphgateway/internal/lib/text"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"graphgateway/graph"
-	"graphgateway/internal/redisconn"
+	"graphgateway/internal/lib/redisconn"
 )
 
 // redisPrefix carries the version of the layout that claim.lua describes.

@@ -21,7 +21,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

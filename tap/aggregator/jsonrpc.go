@@ -9,7 +9,7 @@ import (
 	"net/http"
 
 	"graphgateway/graph"
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 const (

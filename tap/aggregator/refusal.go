@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"os"
 
-	"graphgateway/internal/text"
+	"graphgateway/internal/lib/text"
 )
 
 // reason is the kind of a refusal, from which each protocol takes its status.

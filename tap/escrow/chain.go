@@ -18,7 +18,7 @@ import (
 	"github.com/ethereum/go-ethereum/rpc"
 
 	"graphgateway/graph"
-	"graphgateway/internal/redact"
+	"graphgateway/internal/lib/redact"
 )
 
 const rpcTimeout = 30 * time.Second

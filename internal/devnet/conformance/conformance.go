@@ -1,7 +1,7 @@
 // Package conformance holds the local network to a real graph-node: one list of
 // requests, good and bad, and the replies that graph-node 0.44.0 gave to it.
 // Its own test replays the list against the local network. The one in
-// internal/realnode replays it against graph-node, and writes the recording.
+// test/realnode replays it against graph-node, and writes the recording.
 package conformance
 
 import (

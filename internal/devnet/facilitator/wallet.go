@@ -9,7 +9,7 @@ import (
 	"github.com/holiman/uint256"
 
 	"graphgateway/graph"
-	"graphgateway/internal/eip712"
+	"graphgateway/internal/lib/eip712"
 	"graphgateway/internal/x402"
 )
 

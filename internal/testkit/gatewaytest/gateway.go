@@ -1,0 +1,163 @@
+// Package gatewaytest runs a whole gateway and a local network inside a test.
+//
+// With devnet.Options.InMemory nothing touches a socket, so both run on
+// synctest's fake time. Everything started stops with the test.
+package gatewaytest
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/http/httptest"
+	"sync"
+	"testing"
+	"time"
+
+	"graphgateway/internal/app"
+	"graphgateway/internal/config"
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/lib/logging"
+)
+
+// Settings is a config file, as a test edits it.
+type Settings = map[string]any
+
+// Gateway is a running gateway. Its Client reaches the public port.
+type Gateway struct {
+	Client
+	App     *app.Gateway
+	Net     *devnet.Network
+	Private Client
+
+	log  lockedBuffer
+	stop func()
+}
+
+// Network starts a local network that stops with the test.
+func Network(t testing.TB, options devnet.Options) *devnet.Network {
+	t.Helper()
+	network, err := devnet.Start(options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(network.Close)
+	return network
+}
+
+// Start runs a network and a ready gateway for it. edit, if not nil, changes the config.
+func Start(t testing.TB, options devnet.Options, edit func(Settings)) *Gateway {
+	t.Helper()
+	g := Launch(t, Network(t, options), options.InMemory, edit)
+	g.AwaitReady(t)
+	return g
+}
+
+// Launch runs a gateway for a network, and does not wait until it is ready.
+func Launch(t testing.TB, network *devnet.Network, inMemory bool, edit func(Settings)) *Gateway {
+	t.Helper()
+	cfg := parse(t, network, edit)
+	g := &Gateway{Net: network}
+	env := app.Environment{Logs: logging.New(&g.log, "debug", true), Version: "v0.0.1-test"}
+	if inMemory {
+		env.Dial = network.Dial
+	}
+	var err error
+	if g.App, err = app.New(cfg, env); err != nil {
+		env.Logs.Close()
+		t.Fatal(err)
+	}
+	var ports app.Ports
+	g.Client, g.Private = Direct(g.App.Public()), Direct(g.App.Private())
+	if !inMemory {
+		if ports, err = app.Listen(cfg); err != nil {
+			t.Fatal(err)
+		}
+		client := &http.Client{Transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64}}
+		g.Client = Client{"http://" + ports.Public.Addr().String(), client}
+		g.Private = Client{"http://" + ports.Private.Addr().String(), client}
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	stopped := make(chan error, 1)
+	go func() { stopped <- g.App.Run(ctx, ports) }()
+	g.stop = sync.OnceFunc(func() {
+		g.HTTP.CloseIdleConnections()
+		cancel()
+		if err := <-stopped; err != nil {
+			t.Errorf("the gateway stopped with: %v", err)
+		}
+		env.Logs.Close()
+	})
+	t.Cleanup(g.stop)
+	return g
+}
+
+func parse(t testing.TB, network *devnet.Network, edit func(Settings)) *config.Config {
+	t.Helper()
+	settings := network.Config()
+	settings["data_dir"] = t.TempDir()
+	if edit != nil {
+		edit(settings)
+	}
+	text, err := json.Marshal(settings)
+	if err != nil {
+		t.Fatal(err)
+	}
+	cfg, warnings, err := config.Parse(text, ".")
+	if err != nil || len(warnings) > 0 {
+		t.Fatalf("config: %v %v", err, warnings)
+	}
+	return cfg
+}
+
+// AwaitReady returns once /ready would say so.
+func (g *Gateway) AwaitReady(t testing.TB) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	defer cancel()
+	if err := g.App.AwaitReady(ctx); err != nil {
+		t.Fatalf("the gateway never became ready:\n%s", g.Log())
+	}
+}
+
+// Query sends a query text for the network's subgraph.
+func (g *Gateway) Query(t testing.TB, query string, headers ...string) Reply {
+	t.Helper()
+	return g.Post(t, SubgraphPath(g.Net), query, headers...)
+}
+
+// Stop drains the gateway. After it every query is reported and Log is complete.
+func (g *Gateway) Stop() { g.stop() }
+
+// Log returns the JSON lines logged so far.
+func (g *Gateway) Log() string {
+	g.log.mu.Lock()
+	defer g.log.mu.Unlock()
+	return g.log.buffer.String()
+}
+
+type lockedBuffer struct {
+	mu     sync.Mutex
+	buffer bytes.Buffer
+}
+
+func (b *lockedBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.buffer.Write(p)
+}
+
+// Direct returns a client that calls a handler without a connection.
+func Direct(handler http.Handler) Client {
+	return Client{"http://127.0.0.1", &http.Client{Transport: handlerTransport{handler}}}
+}
+
+type handlerTransport struct{ http.Handler }
+
+func (h handlerTransport) RoundTrip(request *http.Request) (*http.Response, error) {
+	served := request.Clone(request.Context())
+	served.RemoteAddr = "127.0.0.1:1"
+	recorder := httptest.NewRecorder()
+	h.ServeHTTP(recorder, served)
+	return recorder.Result(), nil
+}
