@@ -30,19 +30,19 @@ func TestCheckNamesWhatFailsAndItsRemedy(t *testing.T) {
 		}}
 	})
 	good := run(t, "check", path)
-	if err := good.wait(t); err != nil {
-		t.Errorf("%v:\n%s", err, good.log())
+	if err := good.Wait(t); err != nil {
+		t.Errorf("%v:\n%s", err, good.Log())
 	}
-	wantLines(t, good.log(), `ok +config`, `ok +trusted_indexers\[1\]`, `ok +own indexer node`, `ok +kafka`, `ok +api_keys`, `ok +redis`, `ok +exchange_rate_provider`)
+	wantLines(t, good.Log(), `ok +config`, `ok +trusted_indexers\[1\]`, `ok +own indexer node`, `ok +kafka`, `ok +api_keys`, `ok +redis`, `ok +exchange_rate_provider`)
 
 	network.TrustedIndexers()[1].SetDown(true)
 	network.Indexers()[0].SetFault(devnet.FaultDown)
 	redis.Kill()
 	bad := run(t, "check", path)
-	if err := bad.wait(t); err == nil || strings.Contains(bad.log(), network.TrustedIndexers()[1].Token()) {
-		t.Errorf("it passed, or shows a token:\n%s", bad.log())
+	if err := bad.Wait(t); err == nil || strings.Contains(bad.Log(), network.TrustedIndexers()[1].Token()) {
+		t.Errorf("it passed, or shows a token:\n%s", bad.Log())
 	}
-	wantLines(t, bad.log(), `ok +trusted_indexers\[0\]`, `FAIL +trusted_indexers\[1\].*\n +→ url`, `FAIL +own indexer node`, `FAIL +redis.*\n +→ check redis.url`)
+	wantLines(t, bad.Log(), `ok +trusted_indexers\[0\]`, `FAIL +trusted_indexers\[1\].*\n +→ url`, `FAIL +own indexer node`, `FAIL +redis.*\n +→ check redis.url`)
 }
 
 func TestCheckQueryExplainsRefusalsAndExportsItsReceipts(t *testing.T) {
@@ -53,10 +53,10 @@ func TestCheckQueryExplainsRefusalsAndExportsItsReceipts(t *testing.T) {
 	indexers[1].SetFault(devnet.FaultDenied)
 	indexers[2].SetFault(devnet.FaultForged)
 	check := run(t, "check", writeConfig(t, network, nil), "--query", network.Subgraph().String())
-	if check.wait(t) == nil {
+	if check.Wait(t) == nil {
 		t.Error("it passed")
 	}
-	wantLines(t, check.log(),
+	wantLines(t, check.Log(),
 		`FAIL +indexer `+indexers[0].ID().String()+`: BadResponse\(402\).*\n +→ it does not know our signer`,
 		`FAIL +indexer `+indexers[1].ID().String()+`.*\n +→ it has stopped trusting the payer`,
 		`FAIL +indexer `+indexers[2].ID().String()+`.*\n +→ .*dispute_manager`,

@@ -28,14 +28,14 @@ func TestNpmClients(t *testing.T) {
 		t.Fatalf("%d scripts: %v", len(scripts), err)
 	}
 	dev := run(t, "dev", "--port=0", "--private-port=0")
-	curl := dev.await(t, `curl -i (\S+) -H 'Authorization: Bearer (\w+)'`)
-	env := []string{"QUERY_URL=" + curl[1], "API_KEY=" + curl[2], "PAYER_KEY=" + dev.await(t, `private key (\w+)\n`)[1], "DO_NOT_TRACK=1"}
+	curl := dev.Await(t, `curl -i (\S+) -H 'Authorization: Bearer (\w+)'`)
+	env := []string{"QUERY_URL=" + curl[1], "API_KEY=" + curl[2], "PAYER_KEY=" + dev.Await(t, `private key (\w+)\n`)[1], "DO_NOT_TRACK=1"}
 	for _, script := range scripts {
 		t.Run(filepath.Base(script), func(t *testing.T) { runScript(t, script, dir, env) })
 	}
 
-	tail := run(t, "tail", "--follow", dev.await(t, `gateway tail (\S+)\n`)[1])
-	tail.await(t, `"gateway_queries".*`+facilitator.Payer().Address().String())
+	tail := run(t, "tail", "--follow", dev.Await(t, `gateway tail (\S+)\n`)[1])
+	tail.Await(t, `"gateway_queries".*`+facilitator.Payer().Address().String())
 }
 
 // runScript gives the script on standard input, so that its imports are looked up in dir.

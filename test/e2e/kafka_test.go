@@ -120,7 +120,7 @@ func (r exportRig) restartDuringAnOutage(t *testing.T) {
 		r.broker.Stop()
 		awaitMetric(t, g, "gw_kafka_errors_total", false)
 	})
-	g.stop(t)
+	g.Stop(t)
 
 	g = startGateway(t, r.config)
 	r.load(t, g, func() {
@@ -130,7 +130,7 @@ func (r exportRig) restartDuringAnOutage(t *testing.T) {
 	})
 	// A cold broker may need longer for the backlog than a shutdown waits.
 	awaitMetric(t, g, "gw_kafka_backlog_bytes", true)
-	g.stop(t)
+	g.Stop(t)
 	r.wantEveryWei(t)
 }
 
@@ -157,8 +157,8 @@ func (r exportRig) killed(t *testing.T) {
 	for range 20 {
 		query()
 	}
-	g.kill()
-	startGateway(t, r.config).stop(t)
+	g.Kill()
+	startGateway(t, r.config).Stop(t)
 
 	found := copies()
 	for i, id := range answered {

@@ -241,7 +241,7 @@ func TestKillingRedisFailsNoQuery(t *testing.T) {
 	stop()
 	for _, g := range replicas {
 		k.awaitUsage(g, devnet.APIKey, served.Load())
-		if strings.Contains(g.log(), devnet.APIKey) {
+		if strings.Contains(g.Log(), devnet.APIKey) {
 			t.Error("the key is in the log")
 		}
 	}
@@ -256,7 +256,7 @@ func TestUsageAndTheCapSurviveARestart(t *testing.T) {
 	for served < 100 && k.query(g, devnet.APIKey).Failure() == nil {
 		served++
 	}
-	g.stop(t)
+	g.Stop(t)
 
 	g = startGateway(t, config)
 	k.awaitUsage(g, devnet.APIKey, served)

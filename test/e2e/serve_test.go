@@ -34,7 +34,7 @@ func TestEveryReceiptIsExportedOnce(t *testing.T) {
 		}
 		clients.Wait()
 	}
-	g.stop(t)
+	g.Stop(t)
 
 	seen, exported, ids := map[payment]int{}, map[payment]int{}, map[string]bool{}
 	for _, indexer := range network.Indexers() {
@@ -72,10 +72,10 @@ func TestSigtermFinishesTheQueriesInFlight(t *testing.T) {
 		g.Do(t, http.MethodGet, "/", "")
 	}
 	client.Go(func() {
-		g.await(t, `"msg":"draining"`)
+		g.Await(t, `"msg":"draining"`)
 		indexer.SetFault(devnet.FaultNone)
 	})
-	g.stop(t)
+	g.Stop(t)
 	client.Wait()
 	_, paid := indexer.Totals()
 	if queries := exportedQueries(t, network.KafkaAddr()); len(queries) != 1 || queries[0].Attempts[0].Fee != paid {
@@ -86,7 +86,7 @@ func TestSigtermFinishesTheQueriesInFlight(t *testing.T) {
 func TestDevPrintsWorkingCommands(t *testing.T) {
 	t.Parallel()
 	dev := run(t, "dev", "--port=0", "--private-port=0")
-	curl := dev.await(t, `curl -i (\S+) -H 'Authorization: (.+?)' -H 'Content-Type: (.+?)' -d '(.+)'\n`)
+	curl := dev.Await(t, `curl -i (\S+) -H 'Authorization: (.+?)' -H 'Content-Type: (.+?)' -d '(.+)'\n`)
 	client := gatewaytest.Client{URL: curl[1], HTTP: newHTTPClient(t)}
 	reply := client.Do(t, http.MethodPost, "", curl[4], "Authorization", curl[2], "Content-Type", curl[3])
 	var answer struct {
@@ -95,13 +95,13 @@ func TestDevPrintsWorkingCommands(t *testing.T) {
 	if err := json.Unmarshal(reply.Body, &answer); err != nil || len(answer.Data.Tokens) != 3 || reply.Header.Get("graph-attestation") == "" {
 		t.Fatalf("status %d: %s", reply.Status, reply.Body)
 	}
-	tail := run(t, "tail", "--follow", dev.await(t, `gateway tail (\S+)\n`)[1])
-	tail.await(t, `"gateway_queries".*`+regexp.QuoteMeta(reply.Header.Get("x-request-id")))
-	tail.await(t, `"gateway_attestations"`)
-	tail.await(t, `"gateway_ravs"`)
-	tail.await(t, `"gateway_indexer_fees_hourly"`)
-	tail.stop(t)
-	dev.stop(t)
+	tail := run(t, "tail", "--follow", dev.Await(t, `gateway tail (\S+)\n`)[1])
+	tail.Await(t, `"gateway_queries".*`+regexp.QuoteMeta(reply.Header.Get("x-request-id")))
+	tail.Await(t, `"gateway_attestations"`)
+	tail.Await(t, `"gateway_ravs"`)
+	tail.Await(t, `"gateway_indexer_fees_hourly"`)
+	tail.Stop(t)
+	dev.Stop(t)
 }
 
 func TestBadConfigNamesItsKey(t *testing.T) {
@@ -115,10 +115,10 @@ func TestBadConfigNamesItsKey(t *testing.T) {
 		},
 	} {
 		p := run(t, writeConfig(t, network, edit))
-		if err := p.wait(t); err == nil || !strings.Contains(p.log(), want) {
-			t.Errorf("want a failure that names %s, got %v: %s", want, err, p.log())
+		if err := p.Wait(t); err == nil || !strings.Contains(p.Log(), want) {
+			t.Errorf("want a failure that names %s, got %v: %s", want, err, p.Log())
 		}
 	}
 	g := startGateway(t, writeConfig(t, network, func(s gatewaytest.Settings) { s["legacy_verifier"] = "0x" }))
-	g.await(t, `"level":"WARN".*legacy_verifier`)
+	g.Await(t, `"level":"WARN".*legacy_verifier`)
 }

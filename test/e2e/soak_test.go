@@ -39,7 +39,7 @@ func TestSoak(t *testing.T) {
 		specs[i] = devnet.IndexerSpec{Latency: time.Duration(i) * time.Millisecond, StakeGRT: 1e6, CostModel: "default => 0.00001;"}
 	}
 	network, redis := gatewaytest.Network(t, devnet.Options{Indexers: specs}), redistest.Start(t)
-	g := startGatewayWith(t, "RUST_LOG=warn,gateway=info", writeConfig(t, network, func(s gatewaytest.Settings) {
+	g := startGatewayWith(t, "warn,gateway=info", writeConfig(t, network, func(s gatewaytest.Settings) {
 		s["fanout"] = cmp.Or(os.Getenv(fanoutVariable), "parallel")
 		s["redis"], s["key_defaults"] = map[string]string{"url": redis.URL()}, map[string]int{"rate_limit_per_second": 1e6, "monthly_cap_usd": 1e6}
 	}))
@@ -88,7 +88,7 @@ func TestSoak(t *testing.T) {
 		t.Errorf("%d queries got no fresh answer", bad)
 	}
 	books.await(t, int64(queries)-served.refused.Load())
-	g.stop(t)
+	g.Stop(t)
 	count, seen := network.Totals()
 	t.Logf("%d records; indexers saw %d receipts of %v wei; Kafka has %d of %v wei, of which %v were cut off in transit",
 		len(books.ids), count, seen, books.receipts, books.all, books.cutOff)

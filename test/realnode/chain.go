@@ -3,17 +3,15 @@ package realnode
 import (
 	"context"
 	"fmt"
-	"os"
 	"path/filepath"
 	"runtime"
-	"strconv"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/ethereum/go-ethereum/common/hexutil"
 
-	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/anviltest"
 )
 
 const (
@@ -29,7 +27,7 @@ const (
 // Chain is an anvil, whose new blocks are empty and bear the present time.
 type Chain struct {
 	t     testing.TB
-	url   string
+	anvil *anviltest.Anvil
 	forks int
 	idle  func()
 	mu    sync.Mutex // held while mining
@@ -37,13 +35,9 @@ type Chain struct {
 
 func startChain(t testing.TB) *Chain {
 	t.Helper()
-	port := porttest.Reserve(t)
-	c := &Chain{t: t, url: "http://" + loopback(port), idle: func() {}}
 	genesis := time.Now().Unix() - FirstHead*historySpacing - 60
-	// The package's own command is a wrapper, which would leave anvil running when killed.
-	anvil := filepath.Join(modules(), "@foundry-rs", "anvil-"+runtime.GOOS+"-"+runtime.GOARCH, "bin", "anvil")
-	startProcess(t, command(anvil, "--host", "127.0.0.1", "--port", strconv.Itoa(port), "--no-mining", "--quiet",
-		"--prune-history", "64", "--timestamp", fmt.Sprint(genesis)), os.Kill).awaitPorts(port)
+	path := filepath.Join(modules(), "@foundry-rs", "anvil-"+runtime.GOOS+"-"+runtime.GOARCH, "bin", "anvil")
+	c := &Chain{t: t, anvil: anviltest.Start(t, path, "--timestamp", fmt.Sprint(genesis)), idle: func() {}}
 	t.Cleanup(c.Idle)
 	c.call(nil, "anvil_setBlockTimestampInterval", historySpacing)
 	c.call(nil, "anvil_mine", FirstHead)
@@ -51,12 +45,9 @@ func startChain(t testing.TB) *Chain {
 	return c
 }
 
-// call does not end the test, since the miner's goroutine uses it too.
 func (c *Chain) call(result any, method string, params ...any) {
 	c.t.Helper()
-	if err := call(c.url, method, append([]any{}, params...), result); err != nil {
-		c.t.Error(err)
-	}
+	c.anvil.Call(c.t, result, method, params...)
 }
 
 // Head returns the number of the newest block.

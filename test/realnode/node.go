@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/proctest"
 )
 
 // Node is a graph-node with a database of its own.
@@ -18,7 +19,7 @@ type Node struct {
 	stack                         *Stack
 	database                      string
 	query, status, admin, metrics int // ports
-	process                       *process
+	process                       *proctest.Process
 }
 
 // Status is what a node's status API says of a deployment. Blocks that it lacks are 0.
@@ -49,9 +50,9 @@ func (s *Stack) Node(variants ...Variant) *Node {
 func (n *Node) Start() {
 	s := n.stack
 	s.t.Helper()
-	c := command(os.Getenv(EnvGraphNode),
+	c := proctest.Command(os.Getenv(EnvGraphNode),
 		"--postgres-url", postgresURL(n.Database.number(), n.database),
-		"--ethereum-rpc", "devnet:archive:"+s.Chain.url, "--ipfs", s.ipfs.url, "--arweave", s.ipfs.url,
+		"--ethereum-rpc", "devnet:archive:"+s.Chain.anvil.URL, "--ipfs", s.ipfs.url, "--arweave", s.ipfs.url,
 		"--http-port", strconv.Itoa(n.query), "--index-node-port", strconv.Itoa(n.status),
 		"--admin-port", strconv.Itoa(n.admin), "--metrics-port", strconv.Itoa(n.metrics))
 	// Only indexing is tuned. Queries meet graph-node's defaults.
@@ -65,12 +66,12 @@ func (n *Node) Start() {
 		"GRAPH_SUBGRAPH_ERROR_RETRY_CEIL_SECS=10",
 		"GRAPH_IPFS_REQUEST_TIMEOUT=60", // a debug build would allow 1 s
 	)
-	n.process = startProcess(s.t, c, os.Kill)
-	n.process.awaitPorts(n.query, n.status, n.admin)
+	n.process = proctest.Start(s.t, c, os.Kill)
+	awaitPorts(s.t, n.process, n.query, n.status, n.admin)
 }
 
 // Kill ends the node abruptly.
-func (n *Node) Kill() { n.process.stop() }
+func (n *Node) Kill() { n.process.Kill() }
 
 // Deploy makes the node index a variant.
 func (n *Node) Deploy(variant Variant) {
@@ -145,7 +146,7 @@ func (n *Node) Status(variant Variant) (Status, error) {
 // Await returns a variant's status once it meets a condition.
 func (n *Node) Await(variant Variant, met func(Status) bool) (status Status) {
 	n.stack.t.Helper()
-	n.process.await(func() (err error) {
+	await(n.stack.t, n.process, func() (err error) {
 		if status, err = n.Status(variant); err == nil && !met(status) {
 			return fmt.Errorf("%s is still %+v", variant, status)
 		}

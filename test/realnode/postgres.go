@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/proctest"
 )
 
 // nobody runs PostgreSQL in place of root, which it refuses.
@@ -40,7 +41,7 @@ func startPostgres(t testing.TB) *postgres {
 		t.Fatalf("initdb: %v\n%s", err, output)
 	}
 	server := p.command("postgres", "-D", dir, "-h", "127.0.0.1", "-p", strconv.Itoa(p.port), "-k", "", "-F")
-	startProcess(t, server, syscall.SIGQUIT).await(func() error { return p.try("postgres", "-c", "select") })
+	await(t, proctest.Start(t, server, syscall.SIGQUIT), func() error { return p.try("postgres", "-c", "select") })
 	return p
 }
 
@@ -61,17 +62,17 @@ func postgresBin(t testing.TB) string {
 }
 
 func (p *postgres) command(name string, args ...string) *exec.Cmd {
-	c := command(filepath.Join(p.bin, name), args...)
+	c := proctest.Command(filepath.Join(p.bin, name), args...)
 	c.Dir = p.dir
 	if os.Geteuid() == 0 {
-		runAs(c, nobody, nobody)
+		proctest.RunAs(c, nobody, nobody)
 	}
 	return c
 }
 
 func (p *postgres) try(database string, args ...string) error {
 	args = append([]string{"-X", "-v", "ON_ERROR_STOP=1", "-d", postgresURL(p.port, database)}, args...)
-	if output, err := command(filepath.Join(p.bin, "psql"), args...).CombinedOutput(); err != nil {
+	if output, err := proctest.Command(filepath.Join(p.bin, "psql"), args...).CombinedOutput(); err != nil {
 		return fmt.Errorf("psql: %w: %s", err, output)
 	}
 	return nil

@@ -21,6 +21,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/proctest"
 )
 
 const (
@@ -77,7 +78,7 @@ func startService(t *testing.T, node *Node, variants ...Variant) *service {
 		devnet.ChainID, collector, subgraphService, loopback(port), s.ipfs.url, porttest.Reserve(t)), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	startProcess(t, command(binary, "--config", config), os.Kill).await(func() error {
+	await(t, proctest.Start(t, proctest.Command(binary, "--config", config), os.Kill), func() error {
 		_, err := postQuery("http://"+loopback(port)+"/status", "{ version { version } }")
 		return err
 	})

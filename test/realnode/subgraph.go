@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"graphgateway/graph"
+	"graphgateway/internal/testkit/proctest"
 )
 
 const (
@@ -76,7 +77,7 @@ var built = sync.OnceValues(func() (map[string][]byte, error) {
 	if err := os.Symlink(modules(), filepath.Join(dir, "node_modules")); err != nil {
 		return nil, err
 	}
-	build := command(filepath.Join(modules(), ".bin", "graph"), "build", "--skip-migrations")
+	build := proctest.Command(filepath.Join(modules(), ".bin", "graph"), "build", "--skip-migrations")
 	build.Dir, build.Env = dir, append(build.Env, "HOME="+dir, "GRAPH_SKIP_NEW_VERSION_CHECK=true")
 	if output, err := build.CombinedOutput(); err != nil {
 		return nil, fmt.Errorf("graph build (run npm ci in testdata/subgraph, or set %s): %w\n%s", EnvModules, err, output)

@@ -1,4 +1,6 @@
-package realnode
+//go:build linux
+
+package proctest
 
 import (
 	"os"
@@ -14,6 +16,7 @@ func endWithParent(c *exec.Cmd, quit os.Signal) {
 	c.SysProcAttr.Pdeathsig, _ = quit.(syscall.Signal)
 }
 
-func runAs(c *exec.Cmd, uid, gid int) {
+// RunAs makes a command run as another user, on Linux.
+func RunAs(c *exec.Cmd, uid, gid int) {
 	c.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}}
 }
