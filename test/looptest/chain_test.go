@@ -3,12 +3,13 @@ package looptest
 import (
 	"crypto/ecdsa"
 	"encoding/json"
-	"errors"
 	"math/big"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ethereum/go-ethereum"
 	"github.com/ethereum/go-ethereum/accounts/abi"
@@ -16,13 +17,11 @@ import (
 	"github.com/ethereum/go-ethereum/common/hexutil"
 	"github.com/ethereum/go-ethereum/core/types"
 	"github.com/ethereum/go-ethereum/crypto"
-	"github.com/ethereum/go-ethereum/eth/ethconfig"
 	"github.com/ethereum/go-ethereum/ethclient"
-	"github.com/ethereum/go-ethereum/ethclient/simulated"
-	"github.com/ethereum/go-ethereum/node"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/testkit/anviltest"
 	"graphgateway/tap"
 )
 
@@ -53,26 +52,19 @@ func newWallet() wallet {
 	return wallet{must(graph.ParseSigningKey(hex)), private, crypto.PubkeyToAddress(private.PublicKey), hex}
 }
 
-// chain is a simulated chain with the contracts on it. It mines only when told.
+// chain is an anvil with the contracts on it. It mines only when told.
 type chain struct {
 	*ethclient.Client
 	t                        *testing.T
-	backend                  *simulated.Backend
+	anvil                    *anviltest.Anvil
 	admin                    wallet // deploys, funds, and collects as the data service
 	token, escrow, collector common.Address
 }
 
 func newChain(t *testing.T) *chain {
-	dir := must(os.MkdirTemp("", "chain")) // a test's own is too long for a socket
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	c, socket := &chain{t: t, admin: newWallet()}, filepath.Join(dir, "ipc")
-	c.backend = simulated.NewBackend(types.GenesisAlloc{c.admin.address: {Balance: grt(1e6).Big()}}, func(n *node.Config, eth *ethconfig.Config) {
-		n.IPCPath = socket
-		eth.TrieCleanCache, eth.SnapshotCache = 1, 1
-	})
-	t.Cleanup(func() { _ = c.backend.Close() })
-	c.Client = must(ethclient.Dial(socket))
-	t.Cleanup(c.Close)
+	anvil := anviltest.Start(t, anviltest.Path(t), "--chain-id", strconv.Itoa(devnet.ChainID))
+	c := &chain{Client: ethclient.NewClient(anvil.RPC), t: t, anvil: anvil, admin: newWallet()}
+	anvil.Call(t, nil, "anvil_setBalance", c.admin.address, (*hexutil.Big)(grt(1e6).Big()))
 
 	own := func(name string) []byte {
 		return common.FromHex(string(must(os.ReadFile("testdata/Payments_sol_" + name + ".bin"))))
@@ -83,10 +75,6 @@ func newChain(t *testing.T) *chain {
 	} else {
 		c.escrow = c.deploy(own("Escrow"), "(address,uint256)", c.token, big.NewInt(thawSeconds))
 		c.collector = c.deploy(own("Collector"), "(address)", c.escrow)
-	}
-	// Until its index has started, the node calls an unknown transaction an error.
-	for err := error(nil); !errors.Is(err, ethereum.NotFound); {
-		_, err = c.TransactionReceipt(patient(t), common.Hash{1})
 	}
 	return c
 }
@@ -131,7 +119,7 @@ func (c *chain) transact(from wallet, to *common.Address, value graph.Wei, data 
 		GasTipCap: big.NewInt(1e9), GasFeeCap: big.NewInt(1e10),
 	})
 	must(0, c.SendTransaction(ctx, tx))
-	c.backend.Commit()
+	c.mine()
 	receipt := must(c.TransactionReceipt(ctx, tx.Hash()))
 	if receipt.Status != types.ReceiptStatusSuccessful {
 		c.t.Errorf("a transaction of the test reverted: %.4x", data)
@@ -154,11 +142,15 @@ func (c *chain) view(contract common.Address, signature string, args ...any) com
 
 func (c *chain) giveEther(to wallet, amount graph.Wei) {
 	c.transact(c.admin, &to.address, amount, nil)
-	c.syncPool()
 }
 
-// syncPool waits for the transaction pool, which follows the chain in the background.
-func (c *chain) syncPool() { c.backend.Commit() }
+// mine adds a block with whatever is in the pool.
+func (c *chain) mine() { c.anvil.Call(c.t, nil, "evm_mine") }
+
+func (c *chain) skip(d time.Duration) {
+	c.anvil.Call(c.t, nil, "evm_increaseTime", int(d.Seconds()))
+	c.mine()
+}
 
 func (c *chain) setGRT(owner wallet, amount graph.Wei) {
 	c.call(c.admin, c.token, "setBalance(address,uint256)", owner.address, amount.Big())

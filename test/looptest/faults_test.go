@@ -10,17 +10,25 @@ import (
 	"github.com/ethereum/go-ethereum/common/hexutil"
 	"github.com/ethereum/go-ethereum/core/types"
 
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/testkit/gatewaytest"
 	"graphgateway/tap/escrow"
 )
 
 func TestKilledAtEachStepOfEachTransaction(t *testing.T) {
 	t.Parallel()
 	c := newChain(t)
+	network := gatewaytest.Network(t, devnet.Options{})
 	for nth, transaction := range []string{"authorization", "approval", "deposit"} {
 		for _, at := range steps() {
 			c.subtest(transaction+" "+at.name, func(t *testing.T, c *chain) {
 				s := newSolo(c)
+				s.configureOn(network)
 				s.kill(nth, at)
+				successor := s.command("escrow")
+				successor.Await(t, cycleEnded)
+				successor.Stop(t)
+				s.wantEscrow(64, 16)
 				equal(t, "the day's deposits", s.wantFundedOnce(3).Spent, grt(80))
 				equal(t, "the signer's authorization", c.view(c.collector, "isAuthorized(address,address)", s.payer.address, s.signer.address)[31], 1)
 			})
@@ -59,7 +67,7 @@ func TestNoFaultCausesASecondDeposit(t *testing.T) {
 			call.err = errors.New("gateway time-out")
 		}), escrow.PausePending)
 		equal(t, "what is reserved", plan.Spent, grt(80))
-		c.backend.Commit()
+		c.mine()
 		equal(t, "the day's deposits", s.wantFundedOnce(2).Spent, grt(80))
 	})
 	c.subtest("stuck, then replaced", func(t *testing.T, c *chain) {
@@ -67,7 +75,7 @@ func TestNoFaultCausesASecondDeposit(t *testing.T) {
 		for range cap(sent) {
 			s.run(onSend(func(call *rpcCall) {
 				sent <- call.transaction()
-				if call.forward(); call.err != nil && !strings.Contains(call.err.Error(), "already known") {
+				if call.forward(); call.err != nil && !strings.Contains(call.err.Error(), "already imported") {
 					t.Errorf("the pool refused a replacement: %v", call.err)
 				}
 			}), escrow.PausePending)
@@ -85,7 +93,7 @@ func TestNoFaultCausesASecondDeposit(t *testing.T) {
 		s := newPrepared(c)
 		s.run(onSend((*rpcCall).forward), escrow.PausePending)
 		s.run(drop, escrow.PausePending)
-		c.backend.Commit()
+		c.mine()
 		equal(t, "the day's deposits", s.wantFundedOnce(2).Spent, grt(80))
 	})
 	c.subtest("another program takes the nonce", func(t *testing.T, c *chain) {

@@ -2,14 +2,11 @@ package looptest
 
 import (
 	"context"
-	"encoding/json"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -21,6 +18,7 @@ import (
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/lib/logging"
 	"graphgateway/internal/testkit/gatewaytest"
+	"graphgateway/internal/testkit/proctest"
 	"graphgateway/kafka"
 	"graphgateway/tap/escrow"
 )
@@ -29,19 +27,16 @@ import (
 // all from one config.
 type loop struct {
 	*operator
-	payer          wallet
-	network        *devnet.Network
-	gateway        *gatewaytest.Gateway
-	agents         *devnet.Agents
-	cfg            *config.Config
-	logs           *logging.Logs
-	broker         kafka.Settings
-	stopAggregator func()
+	payer      wallet
+	network    *devnet.Network
+	gateway    *gatewaytest.Gateway
+	agents     *devnet.Agents
+	aggregator *proctest.Process
+	broker     kafka.Settings
 }
 
 func startLoop(t *testing.T) *loop {
-	l := &loop{operator: newOperator(newChain(t)), payer: newWallet(), logs: logging.New(io.Discard, "error", true)}
-	t.Cleanup(l.logs.Close)
+	l := &loop{operator: newOperator(newChain(t)), payer: newWallet()}
 	var specs []devnet.IndexerSpec
 	for range steps() {
 		specs = append(specs, devnet.IndexerSpec{StakeGRT: 100_000})
@@ -51,32 +46,17 @@ func startLoop(t *testing.T) *loop {
 	for _, indexer := range l.network.Indexers() {
 		indexer.Reallocate() // so that all their receipts are known to be recent
 	}
-	dir := t.TempDir()
-	must(0, os.WriteFile(filepath.Join(dir, "payer.key"), []byte(l.payer.hex), 0o600))
 	settings := l.network.Config()
-	settings["data_dir"] = "data"
 	settings["aggregator"] = map[string]any{"host": "127.0.0.1", "port": 0, "port_metrics": 0}
-	settings["escrow"] = map[string]any{
-		"secret_key": "file:payer.key", "rpc_url": l.url.String(), "grt_contract": l.token, "payments_escrow_contract": l.escrow,
-		"grt_allowance": 5, "port_metrics": 0, "update_interval_seconds": 0.01,
-	}
-	cfg, _, err := config.Parse(must(json.Marshal(settings)), dir)
-	l.cfg = must(cfg, err)
-	l.options = must(payments.EscrowOptions(cfg, l.logs, false))
+	l.configure(settings, l.payer, gatewaytest.Settings{"grt_allowance": 5})
+	cfg, _, err := config.Parse(must(os.ReadFile(l.config)), filepath.Dir(l.config))
+	logs := logging.New(io.Discard, "error", true)
+	t.Cleanup(logs.Close)
+	l.options = must(payments.EscrowOptions(must(cfg, err), logs, false))
 	l.broker, _, _ = kafka.ParseSettings(cfg.Kafka)
 
-	aggregator := must(payments.NewAggregator(cfg, l.logs))
-	ctx, cancel := context.WithCancel(t.Context())
-	stopped := make(chan error)
-	go func() { stopped <- aggregator.Run(ctx) }()
-	l.stopAggregator = sync.OnceFunc(func() {
-		cancel()
-		if err := <-stopped; err != nil {
-			t.Error(err)
-		}
-	})
-	t.Cleanup(l.stopAggregator)
-	l.agents = l.network.NewAgents(aggregator.URL())
+	l.aggregator = l.command("aggregator")
+	l.agents = l.network.NewAgents("http://" + l.aggregator.Await(t, `"msg":"aggregator listening".*"address":"([^"]+)"`)[1])
 	l.gateway = gatewaytest.Launch(t, l.network, false, func(s gatewaytest.Settings) {
 		s["query_fees_target"] = 0.0001 / 3 // so that fees are not round
 	})
@@ -182,6 +162,7 @@ func TestMoneyGoesRoundTheLoop(t *testing.T) {
 	l.run(nil, "") // authorizes the signer
 
 	// Each round a new indexer earns fees, and the manager dies while it funds them.
+	backup := t.TempDir()
 	for round, at := range steps() {
 		indexer := indexers[round]
 		l.earn(indexer, 2+round)
@@ -191,6 +172,9 @@ func TestMoneyGoesRoundTheLoop(t *testing.T) {
 		l.awaitKafka(stranger)
 		approvals := 1 - round%2 // an allowance of 5 lasts for two deposits
 		l.kill(approvals, at)
+		if round == 0 {
+			must(0, os.CopyFS(backup, os.DirFS(l.options.Dir)))
+		}
 		plan := l.run(nil, "")
 		l.wantDebts(plan, round+1)
 		equal(t, "killed "+at.name+", the sum of deposits", plan.Spent, grt(2).Mul(uint64(round+1)))
@@ -203,7 +187,7 @@ func TestMoneyGoesRoundTheLoop(t *testing.T) {
 		t.Error("the indexer took a receipt that it should refuse")
 	}
 	l.gateway.Stop()
-	l.stopAggregator()
+	l.aggregator.Stop(t)
 	l.awaitKafka(stranger)
 
 	var accepted, collected graph.Wei
@@ -225,44 +209,23 @@ func TestMoneyGoesRoundTheLoop(t *testing.T) {
 	t.Logf("%d receipts promised %s wei, of which %s were accepted, aggregated and collected; the collector recovered %s",
 		count, promised, collected, l.network.Contracts().Signer)
 
+	// The commands find the files as the first manager to be killed left them.
+	must(0, os.RemoveAll(l.options.Dir))
+	must(0, os.CopyFS(l.options.Dir, os.DirFS(backup)))
 	l.runCommands(last)
 	equal(t, "the count of transactions after both commands", l.transactionsOf(l.payer), 1+3+6)
 }
 
-// runCommands runs what `gateway escrow` does, with and without --dry-run. Their
-// data_dir is as the first manager to be killed left it.
+// runCommands runs `gateway escrow` for two cycles, and then with --dry-run.
 func (l *loop) runCommands(owed *devnet.Indexer) {
-	t, cycles := l.t, 0
-	ctx, stop := context.WithCancel(patient(t))
-	defer stop()
-	l.setNode(func(call *rpcCall) {
-		if call.serve(); call.Method == methodHead {
-			if cycles++; cycles == 2 {
-				stop()
-			}
-		}
-	})
-	must(0, payments.RunEscrow(ctx, l.cfg, l.logs))
-	l.setNode(nil)
-	equal(t, "the count of cycles", cycles, 2)
+	t, manager := l.t, l.command("escrow")
+	manager.Await(t, cycleEnded+`(?s:.*)`+cycleEnded)
+	manager.Stop(t)
 
-	var table strings.Builder
-	must(0, payments.PrintEscrowPlan(patient(t), l.cfg, l.logs, &table))
-	if row := owed.ID().String() + ` +0\.000\d+ +1\.99\d+ +2 +0\n(?s:.*)Warning: fees name 1 address`; !regexp.MustCompile(row).MatchString(table.String()) {
+	dryRun := l.command("escrow", "--dry-run")
+	must(0, dryRun.Wait(t))
+	if row := owed.ID().String() + ` +0\.000\d+ +1\.99\d+ +2 +0\n(?s:.*)Warning: fees name 1 address`; !regexp.MustCompile(row).MatchString(dryRun.Log()) {
 		t.Errorf("the table lacks %s", row)
 	}
-	t.Log("\n" + table.String())
-}
-
-func TestTheBinaryHasNoSimulatedChain(t *testing.T) {
-	t.Parallel()
-	packages := string(must(exec.Command("go", "list", "-deps", "graphgateway/cmd/gateway").Output()))
-	if !strings.Contains(packages, "graphgateway/tap/escrow\n") {
-		t.Fatalf("not the binary's packages:\n%s", packages)
-	}
-	for _, name := range []string{"ethclient/simulated", "core/vm", "eth", "node"} {
-		if strings.Contains(packages, "github.com/ethereum/go-ethereum/"+name+"\n") {
-			t.Errorf("the binary includes go-ethereum's %s", name)
-		}
-	}
+	t.Log("\n" + dryRun.Log())
 }

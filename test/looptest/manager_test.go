@@ -3,6 +3,7 @@ package looptest
 import (
 	"context"
 	"errors"
+	"net/http"
 	"os"
 	"slices"
 	"strings"
@@ -133,6 +134,7 @@ func TestManager(t *testing.T) {
 			}
 		}
 		wantError(func(call *rpcCall) { call.err = errors.New(rpcKey + " has expired") }, "has expired")
+		wantError(func(call *rpcCall) { call.status = http.StatusTooManyRequests }, "429")
 		s.options.Contracts.Token = graph.Address{0xee}
 		wantError(nil, "no such contract")
 		s.options.ChainID++
@@ -177,8 +179,7 @@ func TestManager(t *testing.T) {
 		s.run(nil, "")
 		s.wantEscrow(0, 0)
 		s.options.MinimumDebts = map[graph.IndexerID]graph.Wei{small: grt(5)}
-		c.syncPool()
-		must(0, c.backend.AdjustTime(2*thawSeconds*time.Second))
+		c.skip(2 * thawSeconds * time.Second)
 		equal(t, "the count of accounts", len(s.run(nil, "").Accounts), 1)
 		s.wantEscrow(0, 16)
 		equal(t, "the payer's GRT", c.grtOf(s.payer.address), grt(984))

@@ -44,6 +44,7 @@ type rpcCall struct {
 	chain  *chain
 	result json.RawMessage
 	err    error
+	status int // if set, the reply is this HTTP status alone
 }
 
 // forward gives the call to the chain, and mines nothing.
@@ -52,13 +53,13 @@ func (c *rpcCall) forward() {
 	for _, param := range c.Params {
 		args = append(args, param)
 	}
-	c.err = c.chain.Client.Client().CallContext(context.Background(), &c.result, c.Method, args...)
+	c.err = c.chain.anvil.RPC.CallContext(context.Background(), &c.result, c.Method, args...)
 }
 
 // serve is what a healthy node does: it mines a transaction at once.
 func (c *rpcCall) serve() {
 	if c.forward(); c.Method == methodSend {
-		c.chain.backend.Commit()
+		c.chain.mine()
 	}
 }
 
@@ -66,6 +67,7 @@ func (c *rpcCall) serve() {
 type operator struct {
 	*chain
 	options escrow.Options
+	config  string // the path of the same options for the binary
 	url     *url.URL
 
 	mu     sync.Mutex
@@ -97,6 +99,10 @@ func (o *operator) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		o.behave(call)
 	} else {
 		call.serve()
+	}
+	if call.status != 0 {
+		w.WriteHeader(call.status)
+		return
 	}
 	reply := map[string]any{"jsonrpc": "2.0", "id": call.ID, "result": call.result}
 	if call.err != nil {
@@ -147,61 +153,4 @@ func (o *operator) run(node func(*rpcCall), want escrow.PauseReason) *escrow.Pla
 		o.t.Fatalf("the pause is %+v, want %q", plan.Pause, want)
 	}
 	return plan
-}
-
-// step is a point in a transaction's life. Between them they lie on both sides
-// of each write to the journal, of the sending, and of the receipt.
-type step struct {
-	name   string
-	method string
-	// sent is whether the transaction has been sent by then.
-	sent bool
-	// last is what the node still does with the call that the manager dies in.
-	last func(*rpcCall)
-}
-
-func steps() []step {
-	nothing := func(*rpcCall) {}
-	return []step{
-		{"before the journal is written", methodEstimate, false, nothing},
-		{"journalled but not sent", methodSend, false, nothing},
-		{"sent but not mined", methodSend, false, (*rpcCall).forward},
-		{"mined but not acknowledged", methodSend, false, (*rpcCall).serve},
-		{"before the receipt is journalled", methodReceipt, true, nothing},
-		{"after the receipt is journalled", methodHead, true, nothing},
-	}
-}
-
-// kill runs a manager until a step of its nth transaction, counted from zero. The
-// next manager gets the files as they were at that instant, so nothing that this
-// one does on its way out can help.
-func (o *operator) kill(nth int, at step) {
-	o.t.Helper()
-	if at.sent {
-		nth++
-	}
-	ctx, die := context.WithCancel(patient(o.t))
-	defer die()
-	remains, sent, dead := o.t.TempDir(), 0, false
-	_, _ = o.try(ctx, func(call *rpcCall) {
-		if !dead && (sent != nth || call.Method != at.method) {
-			if call.serve(); call.Method == methodSend {
-				sent++
-			}
-			return
-		}
-		if !dead {
-			at.last(call)
-			must(0, os.CopyFS(remains, os.DirFS(o.dir)))
-			must(0, os.WriteFile(filepath.Join(remains, "journal.json.new"), []byte(`{"version":1,"chai`), 0o600))
-			dead = true
-			die()
-		}
-		call.err = errors.New("killed")
-	})
-	o.options.Dir = remains
-	o.setNode(nil)
-	if !dead {
-		o.t.Fatalf("the manager never got to %q", at.name)
-	}
 }

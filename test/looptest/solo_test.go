@@ -7,6 +7,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/testkit/gatewaytest"
 	"graphgateway/tap/escrow"
 )
 
@@ -82,6 +83,17 @@ func newPrepared(c *chain) *solo {
 	return s
 }
 
+// configureOn gives the binary the options of newSolo. The network is its Kafka and
+// its network subgraph, and knows nothing of this payer.
+func (s *solo) configureOn(network *devnet.Network) {
+	settings := network.Config()
+	settings["receipts"] = gatewaytest.Settings{"chain_id": devnet.ChainID, "payer": s.payer.address, "signer": s.signer.hex, "verifier": s.collector}
+	settings["subgraph_service"] = s.admin.address
+	s.configure(settings, s.payer, gatewaytest.Settings{
+		"debts": map[string]int{large.String(): 30, small.String(): 5}, "grt_allowance": 1000, "daily_limit_grt": 1000,
+	})
+}
+
 func (s *solo) wantEscrow(wantLarge, wantSmall float64) {
 	s.t.Helper()
 	equal(s.t, "the large account", s.escrowOf(s.payer, large), grt(wantLarge))
@@ -92,13 +104,13 @@ func (s *solo) wantEscrow(wantLarge, wantSmall float64) {
 func (s *solo) wantFundedOnce(transactions uint64) *escrow.Plan {
 	s.t.Helper()
 	plan := s.run(nil, "")
-	s.backend.Commit() // whatever is left in the pool
+	s.mine() // whatever is left in the pool
 	s.wantEscrow(64, 16)
 	equal(s.t, "the count of transactions", s.transactionsOf(s.payer), transactions)
 	return plan
 }
 
-// subtest runs a scenario on a shared chain, which is costly to start.
+// subtest runs a scenario on a shared chain.
 func (c *chain) subtest(name string, scenario func(t *testing.T, c *chain)) {
 	c.t.Run(name, func(t *testing.T) {
 		own := *c
