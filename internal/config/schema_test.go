@@ -13,6 +13,8 @@ import (
 
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"github.com/tailscale/hujson"
+
+	"graphgateway/internal/testkit/surface"
 )
 
 const (
@@ -31,38 +33,8 @@ func samples(t testing.TB) (names []string) {
 	return names
 }
 
-type schemaNode struct {
-	Properties  map[string]schemaNode
-	Items       *schemaNode
-	OneOf       []schemaNode
-	Description string
-	Default     json.RawMessage
-}
-
-// schemaKeys returns the schema's keys by their paths, as in api_keys[].domains.
-func schemaKeys(t *testing.T) map[string]schemaNode {
-	t.Helper()
-	keys := map[string]schemaNode{}
-	var walk func(path string, node schemaNode)
-	walk = func(path string, node schemaNode) {
-		for name, child := range node.Properties {
-			childPath := strings.TrimPrefix(path+"."+name, ".")
-			keys[childPath] = child
-			walk(childPath, child)
-		}
-		if node.Items != nil {
-			walk(path+"[]", *node.Items)
-		}
-		for _, choice := range node.OneOf {
-			walk(path, choice)
-		}
-	}
-	var root schemaNode
-	if err := json.Unmarshal(must(os.ReadFile(schemaPath)), &root); err != nil {
-		t.Fatal(err)
-	}
-	walk("", root)
-	return keys
+func schemaKeys(t *testing.T) map[string]surface.Schema {
+	return surface.ConfigKeys(t, os.DirFS("../.."))
 }
 
 // documentedDefaults maps each key in the page's three-column tables to its default.

@@ -2,17 +2,16 @@ package console_test
 
 import (
 	"encoding/json"
-	"io/fs"
 	"net/http"
 	"os"
 	"regexp"
-	"strings"
 	"testing"
 
 	"gopkg.in/yaml.v2"
 
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/gatewaytest"
+	"graphgateway/internal/testkit/surface"
 )
 
 var (
@@ -20,8 +19,6 @@ var (
 	notMetrics = regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|\b(by|on) \([^)]*\)|\w+\(|\b(sum|and|or|unless|up|\d[\d.e]*)\b`)
 	identifier = regexp.MustCompile(`\w+`)
 	scraped    = regexp.MustCompile(`(?m)^\w+`)
-	// declared finds a name, beside its help text, in the code that registers it.
-	declared = regexp.MustCompile(`(?:Name: +|\()"([a-z0-9]+_[a-z0-9_]+)",\s+(?:Help: +)?"`)
 )
 
 // exportedMetrics are those that a gateway shows, and those that the code registers
@@ -33,17 +30,8 @@ func exportedMetrics(t *testing.T, g *gatewaytest.Gateway) map[string]bool {
 	}
 	// Not on every system, but registered on all.
 	names["process_cpu_seconds_total"], names["process_resident_memory_bytes"] = true, true
-	repository := os.DirFS("../..")
-	for _, pattern := range []string{"*/*.go", "*/*/*.go"} {
-		for _, path := range must(fs.Glob(repository, pattern)) {
-			source := string(must(fs.ReadFile(repository, path)))
-			if strings.HasSuffix(path, "_test.go") || !strings.Contains(source, "client_golang/prometheus") {
-				continue
-			}
-			for _, match := range declared.FindAllStringSubmatch(source, -1) {
-				names[match[1]] = true
-			}
-		}
+	for _, name := range surface.Metrics(t, os.DirFS("../..")) {
+		names[name] = true
 	}
 	return names
 }

@@ -14,38 +14,10 @@ import (
 
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/gatewaytest"
+	"graphgateway/internal/testkit/surface"
 )
 
 const openAPIPath = "../../openapi.json"
-
-// documentedRoutes lists each port's routes as "METHOD /path".
-func documentedRoutes(t *testing.T) map[string][]string {
-	var document struct {
-		Servers json.RawMessage
-		Paths   map[string]map[string]json.RawMessage
-	}
-	if err := json.Unmarshal(must(os.ReadFile(openAPIPath)), &document); err != nil {
-		t.Fatal(err)
-	}
-	routes := map[string][]string{}
-	for path, item := range document.Paths {
-		if item["servers"] == nil {
-			item["servers"] = document.Servers
-		}
-		var servers []struct{ Description string }
-		if err := json.Unmarshal(item["servers"], &servers); err != nil {
-			t.Fatal(err)
-		}
-		delete(item, "servers")
-		delete(item, "parameters")
-		for _, port := range servers {
-			for method := range item {
-				routes[port.Description] = append(routes[port.Description], strings.ToUpper(method)+" "+path)
-			}
-		}
-	}
-	return routes
-}
 
 // closeObjects makes a schema refuse the fields that it does not describe.
 func closeObjects(node any) {
@@ -70,7 +42,7 @@ func TestOpenAPI(t *testing.T) {
 	g := startDev(t, network, func(s gatewaytest.Settings) { withOwnIndexer(network, s) })
 
 	t.Run("has just the routes", func(t *testing.T) {
-		documented := documentedRoutes(t)
+		documented := surface.Routes(t, os.DirFS("../.."))
 		for port, patterns := range map[string][]string{"public": g.app.Public().Patterns(), "private": g.app.Private().Patterns()} {
 			var served []string
 			for _, pattern := range patterns {
