@@ -8,7 +8,7 @@ const leastGrace = time.Second
 func (s *search) startAftermath() {
 	if !s.aftermathBegun {
 		s.aftermathBegun = true
-		s.d.workers.run(s.aftermath)
+		go s.aftermath()
 	}
 }
 

@@ -73,7 +73,7 @@ func (s *search) start(a *attempt, now time.Time) {
 	// enforces the deadline, except while a stalled client is being written to.
 	ctx, cancel := context.WithDeadline(context.Background(), a.deadline.Add(time.Second))
 	a.cancel = cancel
-	s.d.workers.run(func() {
+	go func() {
 		defer func() {
 			if panicked := recover(); panicked != nil {
 				s.d.logPanic(panicked)
@@ -83,7 +83,7 @@ func (s *search) start(a *attempt, now time.Time) {
 			s.events <- a
 		}()
 		s.send(ctx, a)
-	})
+	}()
 }
 
 func (s *search) send(ctx context.Context, a *attempt) {

@@ -75,7 +75,6 @@ type Dispatcher struct {
 	recordPrefix string
 	records      atomic.Uint64
 
-	workers  workers
 	searches sync.WaitGroup
 	aborted  chan struct{}
 }
@@ -86,7 +85,7 @@ type budget struct {
 	wei       graph.Wei
 }
 
-// New returns a Dispatcher. Run keeps its fee floor and its workers in check.
+// New returns a Dispatcher. Run adjusts its fee floor.
 func New(opts Options) *Dispatcher {
 	d := &Dispatcher{
 		opts:         opts,
@@ -100,11 +99,10 @@ func New(opts Options) *Dispatcher {
 	return d
 }
 
-// Run does the periodic work until ctx ends.
+// Run adjusts the fee floor until ctx ends.
 func (d *Dispatcher) Run(ctx context.Context) error {
-	second, minute := time.NewTicker(time.Second), time.NewTicker(time.Minute)
+	second := time.NewTicker(time.Second)
 	defer second.Stop()
-	defer minute.Stop()
 	for {
 		select {
 		case <-ctx.Done():
@@ -113,8 +111,6 @@ func (d *Dispatcher) Run(ctx context.Context) error {
 			if mean, ok := d.floor.Adjust(); ok {
 				d.metrics.meanFees.Set(mean * d.opts.TargetUSD)
 			}
-		case <-minute.C:
-			d.workers.dismissIdle()
 		}
 	}
 }
@@ -126,7 +122,6 @@ func (d *Dispatcher) Drain(ctx context.Context) {
 	stop := context.AfterFunc(ctx, func() { close(d.aborted) })
 	defer stop()
 	d.searches.Wait()
-	d.workers.stop()
 }
 
 // Serve answers a query. Ending ctx starts no further attempts but lets the live
