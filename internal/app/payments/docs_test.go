@@ -14,7 +14,7 @@ import (
 )
 
 func TestTheWalksConfigLoadsAndADryRunNeedsNoPayersKey(t *testing.T) {
-	page, err := os.ReadFile("../../../docs/payments.md")
+	page, err := os.ReadFile("../../../docs/network.md")
 	if err != nil {
 		t.Fatal(err)
 	}
