@@ -107,24 +107,24 @@ type envelope struct {
 // open reads the envelope in one pass.
 func (r *Reply) open(known *Answer) (envelope, error) {
 	var e envelope
-	err := rawjson.Walk(r.raw.bytes, func(key, rest []byte) (int, error) {
-		if rawjson.IsNull(rest) {
-			return rawjson.Length(rest)
+	c := rawjson.NewStrict(r.raw.bytes)
+	for key := range c.Members() {
+		if rawjson.IsNull(c.Rest()) {
+			continue
 		}
-		if string(key) == "graphQLResponse" {
-			err := r.openResponse(&e, rest, known)
-			return len(e.quoted), err
-		}
-		n, err := rawjson.Length(rest)
 		switch string(key) {
+		case "graphQLResponse":
+			if err := r.openResponse(&e, c.Rest(), known); err != nil {
+				return e, err
+			}
+			c.Skip(len(e.quoted))
 		case "attestation":
-			e.attestation = rest[:n]
+			e.attestation = c.Raw()
 		case "error":
-			e.complaint = rest[:n]
+			e.complaint = c.Raw()
 		}
-		return n, err
-	})
-	return e, err
+	}
+	return e, c.End()
 }
 
 func (r *Reply) openResponse(e *envelope, rest []byte, known *Answer) error {

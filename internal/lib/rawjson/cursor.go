@@ -11,17 +11,29 @@ import (
 type Cursor struct {
 	data     []byte
 	at       int // invalid after a syntax error
+	more     func(unread []byte) []byte
+	strict   bool
 	mistyped bool
+	untaken  bool // the loop has not read the item that it was given
 }
 
 // NewCursor returns a Cursor at the document's one value.
-func NewCursor(data []byte) *Cursor { return &Cursor{data: data, at: skipSpace(data, 0)} }
+func NewCursor(data []byte) *Cursor { return &Cursor{data: data} }
 
-// End is called once the document's value has been read. It returns ErrSyntax if
-// the document is not valid, or else ErrType if a value had an unexpected type.
-func (c *Cursor) End() error {
+// NewStrict is NewCursor, except that a null is of the wrong type for all but
+// Raw, and half a surrogate pair in a key or a Text is a syntax error.
+func NewStrict(data []byte) *Cursor { return &Cursor{data: data, strict: true} }
+
+// NewStream returns a Cursor on a document that is not held whole. It calls more
+// when a value is incomplete or malformed, for the unread text and some that
+// follows, or nil to give up. A text is valid only until the Cursor next moves.
+func NewStream(more func(unread []byte) []byte) *Cursor { return &Cursor{more: more} }
+
+// Err returns ErrSyntax if what has been read is not valid, or else ErrType if a
+// value had an unexpected type.
+func (c *Cursor) Err() error {
 	switch {
-	case skipSpace(c.data, c.at) != len(c.data):
+	case c.at == invalid:
 		return ErrSyntax
 	case c.mistyped:
 		return ErrType
@@ -30,22 +42,37 @@ func (c *Cursor) End() error {
 	}
 }
 
-// Raw returns any value's text.
-func (c *Cursor) Raw() []byte {
-	start := c.at
-	if c.at = skipValue(c.data, start, maxDepth); c.at == invalid {
-		return nil
+// End is Err once the document's value has been read: nothing may follow it.
+func (c *Cursor) End() error {
+	if c.peek(); c.at != len(c.data) {
+		return ErrSyntax
 	}
-	return c.data[start:c.at]
+	return c.Err()
 }
 
-// opens reports whether the value starts with opener, and skips it if not.
-func (c *Cursor) opens(opener byte) bool {
-	if at(c.data, c.at) == opener {
-		return true
+// Rest returns the unread text that the Cursor holds.
+func (c *Cursor) Rest() []byte {
+	if c.at == invalid {
+		return nil
 	}
-	c.mistyped = !IsNull(c.Raw()) || c.mistyped
-	return false
+	return c.data[c.at:]
+}
+
+// Skip passes a value that the caller has found to be the first n bytes of Rest.
+func (c *Cursor) Skip(n int) { c.at, c.untaken = c.at+n, false }
+
+// Raw returns any value's text.
+func (c *Cursor) Raw() []byte {
+	c.peek()
+	end := skipValue(c.data, c.at, maxDepth)
+	for (end == invalid || end == len(c.data)) && c.fill() { // a number could go on
+		end = skipValue(c.data, c.at, maxDepth)
+	}
+	start := c.at
+	if c.at, c.untaken = end, false; end == invalid {
+		return nil
+	}
+	return c.data[start:end]
 }
 
 // Text returns a string's content, which is part of the document unless it has escapes.
@@ -58,18 +85,20 @@ func (c *Cursor) Text() []byte {
 		return quoted[1 : len(quoted)-1]
 	}
 	text, _, err := Unquote(nil, quoted)
-	c.mistyped = c.mistyped || err != nil // half a surrogate pair is no text
+	if c.mistyped = c.mistyped || err != nil; err != nil && c.strict {
+		c.at = invalid
+	}
 	return text
 }
 
-// LongText is Text for a string that is most of the document, which it decodes
+// LongText is Text for a string that is most of a whole document, which it decodes
 // into buffer as Unquote does. Half a surrogate pair counts as a syntax error.
 func (c *Cursor) LongText(buffer []byte) []byte {
 	if !c.opens('"') {
 		return nil
 	}
-	text, n, err := Unquote(buffer, c.data[c.at:])
-	if c.at += n; err != nil {
+	text, n, err := Unquote(buffer, c.Rest())
+	if c.Skip(n); err != nil {
 		c.at = invalid
 	}
 	return text
@@ -80,13 +109,8 @@ func (c *Cursor) LongText(buffer []byte) []byte {
 func (c *Cursor) Members() iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for more := c.enter('{', '}'); more; {
-			if at(c.data, c.at) != '"' {
-				c.at = invalid
-			}
-			key := c.Text()
-			c.at = skipColon(c.data, c.at)
-			start := c.at
-			more = c.next(start, start != invalid && yield(key), '}')
+			key := c.key()
+			more = c.next(c.at != invalid && yield(key), '}')
 		}
 	}
 }
@@ -95,37 +119,81 @@ func (c *Cursor) Members() iter.Seq[[]byte] {
 func (c *Cursor) Elements() iter.Seq[int] {
 	return func(yield func(int) bool) {
 		for i, more := 0, c.enter('[', ']'); more; i++ {
-			start := c.at
-			more = c.next(start, yield(i), ']')
+			c.untaken = true
+			more = c.next(yield(i), ']')
 		}
 	}
 }
 
-// enter steps into a container, and reports whether it has an item.
-func (c *Cursor) enter(opener, closer byte) bool {
-	if !c.opens(opener) {
+// fill reports whether a stream gave more text.
+func (c *Cursor) fill() bool {
+	if c.more == nil || c.at == invalid {
 		return false
 	}
-	if c.at = skipSpace(c.data, c.at+1); at(c.data, c.at) == closer {
-		c.at++
-		return false
+	data := c.more(c.data[c.at:])
+	if data != nil {
+		c.data, c.at = data, 0
 	}
-	return true
+	return data != nil
 }
 
-// next steps past the value that began at start, and reports whether an item follows.
-func (c *Cursor) next(start int, wanted bool, closer byte) bool {
-	if c.at == start {
-		c.Raw()
+// peek steps over spaces, and returns the next byte.
+func (c *Cursor) peek() byte {
+	for {
+		if c.at = skipSpace(c.data, c.at); c.at != len(c.data) || !c.fill() {
+			return at(c.data, c.at)
+		}
 	}
-	switch end := skipSpace(c.data, c.at); {
-	case wanted && at(c.data, end) == ',':
-		c.at = skipSpace(c.data, end+1)
+}
+
+// take steps over a punctuation mark, if it comes next.
+func (c *Cursor) take(mark byte) bool {
+	found := c.peek() == mark
+	if found {
+		c.Skip(1)
+	}
+	return found
+}
+
+// opens reports whether the value starts with opener, and skips it if not.
+func (c *Cursor) opens(opener byte) bool {
+	if c.peek() == opener {
 		return true
-	case wanted && at(c.data, end) == closer:
-		c.at = end + 1
-	default:
+	}
+	c.mistyped = !IsNull(c.Raw()) || c.strict || c.mistyped
+	return false
+}
+
+// enter steps into a container, and reports whether it has an item.
+func (c *Cursor) enter(opener, closer byte) bool {
+	return c.opens(opener) && c.take(opener) && !c.take(closer)
+}
+
+// key reads up to a member's value.
+func (c *Cursor) key() []byte {
+	if c.peek() != '"' {
 		c.at = invalid
 	}
-	return false
+	key := c.Text()
+	if c.more != nil {
+		key = bytes.Clone(key)
+	}
+	if !c.take(':') {
+		c.at = invalid
+	}
+	c.peek()
+	c.untaken = true
+	return key
+}
+
+// next steps past an item, and reports whether another follows.
+func (c *Cursor) next(wanted bool, closer byte) bool {
+	if wanted && c.untaken {
+		c.Raw()
+	}
+	more := wanted && c.take(',')
+	if !wanted || !more && !c.take(closer) {
+		c.at = invalid
+	}
+	return more
 }

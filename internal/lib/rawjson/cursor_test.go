@@ -12,7 +12,10 @@ import (
 
 // readRows reads {"rows":[{"name":"…"},…]}, and skips everything else.
 func readRows(document string) (names []string, err error) {
-	c := rawjson.NewCursor([]byte(document))
+	return readNames(rawjson.NewCursor([]byte(document)))
+}
+
+func readNames(c *rawjson.Cursor) (names []string, err error) {
 	for key := range c.Members() {
 		if string(key) != "rows" {
 			continue
@@ -60,6 +63,18 @@ func TestLongTextUsesTheBuffer(t *testing.T) {
 	}
 }
 
+// drip streams a document a byte at a time, overwriting what has been read.
+func drip(document string) *rawjson.Cursor {
+	var buffer []byte
+	return rawjson.NewStream(func(unread []byte) []byte {
+		if document == "" {
+			return nil
+		}
+		buffer, document = append(append(buffer[:0], unread...), document[0]), document[1:]
+		return buffer
+	})
+}
+
 func FuzzCursor(f *testing.F) {
 	for document := range cursorCases {
 		f.Add(document)
@@ -70,6 +85,9 @@ func FuzzCursor(f *testing.F) {
 		}
 		if _, err := readRows(document); errors.Is(err, rawjson.ErrSyntax) == json.Valid([]byte(document)) {
 			t.Errorf("got %v, and encoding/json disagrees", err)
+		}
+		if whole, dripped := fmt.Sprint(readRows(document)), fmt.Sprint(readNames(drip(document))); dripped != whole {
+			t.Errorf("a byte at a time: got %s, want %s", dripped, whole)
 		}
 	})
 }

@@ -7,10 +7,7 @@
 // unquote half a surrogate pair. Callers check UTF-8 with utf8.Valid.
 package rawjson
 
-import (
-	"bytes"
-	"errors"
-)
+import "errors"
 
 // maxDepth bounds the recursion. graph-node nests at most 255 fields, each of
 // which may be a list of objects.
@@ -40,71 +37,28 @@ func IsNull(data []byte) bool { return skipWord(data, 0, "null") != invalid }
 // Members checks that data is one object and calls visit with each unquoted
 // key and its value's text. The first error ends the walk.
 func Members(data []byte, visit func(key, value []byte) error) error {
-	return Walk(data, func(key, rest []byte) (int, error) {
-		n, err := Length(rest)
-		if err != nil {
-			return 0, err
-		}
-		return n, visit(key, rest[:n])
-	})
-}
-
-// Walk is Members for callers that read values themselves: read gets the text
-// from a value's first byte on, checks the value and returns its length.
-func Walk(data []byte, read func(key, rest []byte) (int, error)) error {
-	return items(data, '{', '}', func(rest []byte) (int, error) {
-		keyEnd := skipString(rest, 0)
-		start := skipColon(rest, keyEnd)
-		if start == invalid {
-			return 0, ErrSyntax
-		}
-		key := rest[1 : keyEnd-1]
-		if bytes.IndexByte(key, '\\') >= 0 {
-			var err error
-			if key, _, err = Unquote(nil, rest[:keyEnd]); err != nil {
-				return 0, err
+	c := NewStrict(data)
+	for key := range c.Members() {
+		if value := c.Raw(); value != nil {
+			if err := visit(key, value); err != nil {
+				return err
 			}
 		}
-		n, err := read(key, rest[start:])
-		return start + n, err
-	})
+	}
+	return c.End()
 }
 
 // Elements checks that data is one array and calls visit with each element's text.
 func Elements(data []byte, visit func(value []byte) error) error {
-	return items(data, '[', ']', func(rest []byte) (int, error) {
-		n, err := Length(rest)
-		if err != nil {
-			return 0, err
-		}
-		return n, visit(rest[:n])
-	})
-}
-
-// items reads the comma-separated list that is all of data.
-func items(data []byte, opener, closer byte, read func(rest []byte) (int, error)) error {
-	i := skipSpace(data, 0)
-	if at(data, i) != opener {
-		if end := skipValue(data, i, maxDepth); end != invalid && skipSpace(data, end) == len(data) {
-			return ErrType
-		}
-		return ErrSyntax
-	}
-	i = skipSpace(data, i+1)
-	for more := at(data, i) != closer; more; {
-		n, err := read(data[i:])
-		if err != nil {
-			return err
-		}
-		i = skipSpace(data, i+n)
-		if more = at(data, i) == ','; more {
-			i = skipSpace(data, i+1)
+	c := NewStrict(data)
+	for range c.Elements() {
+		if value := c.Raw(); value != nil {
+			if err := visit(value); err != nil {
+				return err
+			}
 		}
 	}
-	if at(data, i) != closer || skipSpace(data, i+1) != len(data) {
-		return ErrSyntax
-	}
-	return nil
+	return c.End()
 }
 
 // at returns data[i], or outside data a byte that no rule accepts.
