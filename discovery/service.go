@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -103,7 +102,6 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 	tried, succeeded := sync.OnceFunc(func() { close(first.tried) }), sync.OnceFunc(func() { close(first.succeeded) })
 	var savedAt time.Time
 	for failures := 0; ; {
-		s.collectGarbage()
 		started, pause := time.Now(), s.opts.Interval
 		t, err := s.trusted.readAll(ctx)
 		if ctx.Err() != nil {
@@ -128,19 +126,9 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 			savedAt = time.Now()
 			s.save(t)
 		}
-		if s.collectGarbage(); !sleep(ctx, pause) {
+		if !sleep(ctx, pause) {
 			return
 		}
-	}
-}
-
-// collectGarbage is called before and after a read. One of a large topology
-// briefly holds half as much again as the whole gateway, and a collection in the
-// midst of it would take that for growth and let the heap double from there.
-func (s *Service) collectGarbage() {
-	const large = 5000
-	if s.trusted.deployments >= large {
-		runtime.GC()
 	}
 }
 
