@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"graphgateway/discovery/internal/topology"
 )
 
 // replay answers each query as the world first did, so that the world's own
@@ -68,10 +70,10 @@ func worldOfScale(scale int) Options {
 }
 
 // refreshTopology installs under a context that has ended, so that no probe starts.
-func refreshTopology(b *testing.B, s *Service) *topology {
+func refreshTopology(b *testing.B, s *Service) *topology.Topology {
 	ended, cancel := context.WithCancel(b.Context())
 	cancel()
-	read := must(s.trusted.readAll(b.Context()))
+	read := must(s.trusted.ReadAll(b.Context()))
 	s.install(ended, read)
 	s.workers.Wait()
 	return read

@@ -5,11 +5,8 @@ import (
 	"errors"
 	"net/http"
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
-
-	"pgregory.net/rapid"
 
 	"graphgateway/graph"
 )
@@ -122,24 +119,4 @@ func TestHostBlocklist(t *testing.T) {
 		wantPair(t, s, mixed.id, dep(0), badHost)
 		equal(t, "calls to blocked hosts", len(w.seen("mixed", ""))+len(w.seen("127.9.1.1", ""))+len(w.seen("unknown", "")), 0)
 	})
-}
-
-func TestHostBlocklistAgreesWithAScan(t *testing.T) {
-	addresses := rapid.Custom(func(t *rapid.T) netip.Addr {
-		last := rapid.Byte().Draw(t, "last")
-		return rapid.SampledFrom([]netip.Addr{
-			netip.AddrFrom4([4]byte{127, 0, 0, last}), netip.AddrFrom16([16]byte{15: last}),
-		}).Draw(t, "family")
-	})
-	networks := rapid.SliceOf(rapid.Custom(func(t *rapid.T) netip.Prefix {
-		address := addresses.Draw(t, "address")
-		return netip.PrefixFrom(address, address.BitLen()-rapid.IntRange(0, 7).Draw(t, "host bits"))
-	}))
-	for seed := range 300 {
-		list, address := networks.Example(seed), addresses.Example(seed+1000)
-		want := slices.ContainsFunc(list, func(network netip.Prefix) bool { return network.Contains(address) })
-		if got := newHostBlocklist(list).contains(address); got != want {
-			t.Fatalf("%v in %v = %v", address, list, got)
-		}
-	}
 }

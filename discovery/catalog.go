@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"slices"
 
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
@@ -73,7 +74,7 @@ func (c *catalog) deployment(i int) *Deployment {
 }
 
 // newCatalog applies the settings to a topology.
-func newCatalog(t *topology, offers []*offer, opts *Options) *catalog {
+func newCatalog(t *topology.Topology, offers []*offer, opts *Options) *catalog {
 	c := &catalog{block: t.Block}
 	places := c.addDeployments(t, opts)
 	allocated := make([]bool, len(c.deployments))
@@ -90,14 +91,14 @@ func newCatalog(t *topology, offers []*offer, opts *Options) *catalog {
 }
 
 // addDeployments returns the place in the catalog of each one in the topology.
-func (c *catalog) addDeployments(t *topology, opts *Options) (places []uint32) {
-	var own []manifest
+func (c *catalog) addDeployments(t *topology.Topology, opts *Options) (places []uint32) {
+	var own []topology.Manifest
 	for _, indexer := range opts.OwnIndexers {
 		for _, id := range indexer.Deployments {
-			own = append(own, manifest{ID: id, Network: ownChainPrefix + id.String()})
+			own = append(own, topology.Manifest{ID: id, Network: ownChainPrefix + id.String()})
 		}
 	}
-	source := func(position uint32) *manifest {
+	source := func(position uint32) *topology.Manifest {
 		if int(position) < len(t.Deployments) {
 			return &t.Deployments[position]
 		}
@@ -131,9 +132,9 @@ func (c *catalog) addDeployments(t *topology, opts *Options) (places []uint32) {
 	return places
 }
 
-func (c *catalog) addSubgraphs(lineages []lineage, places []uint32, allocated []bool) {
+func (c *catalog) addSubgraphs(lineages []topology.Lineage, places []uint32, allocated []bool) {
 	type publication struct{ deployment, subgraph uint32 }
-	slices.SortFunc(lineages, func(a, b lineage) int { return bytes.Compare(a.ID[:], b.ID[:]) })
+	slices.SortFunc(lineages, func(a, b topology.Lineage) int { return bytes.Compare(a.ID[:], b.ID[:]) })
 	c.subgraphs, c.versions = make([]subgraphEntry, len(lineages)), make([]uint32, 0, len(places))
 	published := make([]publication, 0, len(places))
 	lastPublisher := make([]uint32, len(c.deployments)) // its position plus one

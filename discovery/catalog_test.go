@@ -7,25 +7,28 @@ import (
 	"testing"
 	"time"
 
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
 // largeTopology has ids that are random, and ids that were made to share a prefix.
-func largeTopology() *topology {
+func largeTopology() *topology.Topology {
 	random := rand.NewChaCha8([32]byte{1})
 	newID := func(i int) (id [32]byte) {
 		_, _ = random.Read(id[i%3*8:])
 		return id
 	}
-	t := &topology{Block: graph.Block{Number: 7, Time: time.Unix(1, 0).UTC()}}
-	for i := range 3 * savedRows {
-		t.Deployments = append(t.Deployments, manifest{newID(i), "mainnet", uint64(i)})
+	t := &topology.Topology{Block: graph.Block{Number: 7, Time: time.Unix(1, 0).UTC()}}
+	for i := range 1500 { // more than one value of the saved form holds
+		t.Deployments = append(t.Deployments, topology.Manifest{ID: newID(i), Network: "mainnet", StartBlock: uint64(i)})
 		if i > 0 {
-			t.Subgraphs = append(t.Subgraphs, lineage{newID(i), []uint32{uint32(i), uint32(i - 1)}})
+			t.Subgraphs = append(t.Subgraphs, topology.Lineage{ID: newID(i), Versions: []uint32{uint32(i), uint32(i - 1)}})
 		}
 	}
 	for i := range byte(3) {
-		t.Indexers = append(t.Indexers, registration{graph.IndexerID{i}, "http://a/", "1", []allocation{{Deployment: uint32(i)}}})
+		t.Indexers = append(t.Indexers, topology.Registration{
+			ID: graph.IndexerID{i}, URL: "http://a/", Stake: "1", Allocations: []topology.Allocation{{Deployment: uint32(i)}},
+		})
 	}
 	return t
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"weak"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/internal/lib/rawjson"
 )
 
@@ -46,10 +47,11 @@ func readCost(raw []byte) (row costRow, ok bool) {
 func (p *probe) readCosts(ctx context.Context) error {
 	costs := make([]*CostModel, len(p.offer.pairs))
 	kept, room := map[CostModel]*CostModel{}, maxCostKept
-	total := &meter{left: maxCostReplies}
-	for b := range batches(len(costs), costBatch) {
-		query := rowQuery{"cost", "costModels", "deployments:" + p.ids.list(b), "deployment model variables", maxCostRow, total}
-		err := p.queryRows(ctx, query, func(raw []byte) {
+	query := peer.List{Field: "costModels", Selection: "deployment model variables", RowLimit: maxCostRow, Budget: new(int64(maxCostReplies))}
+	for start := 0; start < len(costs); start += costBatch {
+		b := batch{start, min(start+costBatch, len(costs))}
+		query.Arguments = "deployments:" + p.ids.list(b)
+		err := p.queryRows(ctx, "cost", query, func(raw []byte) {
 			row, ok := readCost(raw)
 			i, asked := p.ids.find(row.deployment, b)
 			if !ok || !asked || costs[i] != nil || len(row.model) == 0 || len(row.model) > maxModelBytes {

@@ -17,6 +17,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"graphgateway/discovery/internal/chainlink"
+	"graphgateway/discovery/internal/peer"
 )
 
 const (
@@ -42,22 +45,22 @@ type ExchangeRateOptions struct {
 type ExchangeRate struct {
 	opts     ExchangeRateOptions
 	failures prometheus.Counter
-	last     atomic.Pointer[quote]
+	last     atomic.Pointer[chainlink.Quote]
 }
 
 type savedRate struct {
 	Version int `json:"version"`
-	quote
+	chainlink.Quote
 }
 
 // NewExchangeRate starts from the fixed rate, or from the saved one if any.
 func NewExchangeRate(opts ExchangeRateOptions) *ExchangeRate {
 	opts.Client, opts.Logger = orPlainClient(opts.Client), orDiscard(opts.Logger)
 	e := &ExchangeRate{opts: opts}
-	e.last.Store(&quote{})
+	e.last.Store(&chainlink.Quote{})
 	switch {
-	case opts.RPC == nil && validRate(opts.Fixed):
-		e.last.Store(&quote{GRTPerUSD: opts.Fixed})
+	case opts.RPC == nil && chainlink.ValidRate(opts.Fixed):
+		e.last.Store(&chainlink.Quote{GRTPerUSD: opts.Fixed})
 	case opts.RPC != nil && opts.DataDir != "":
 		if err := e.load(); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			opts.Logger.Warn("ignoring the saved exchange rate", "error", err)
@@ -128,18 +131,19 @@ func (e *ExchangeRate) load() error {
 	if err := json.Unmarshal(data, &saved); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	if saved.Version != savedRateVersion || !validRate(saved.GRTPerUSD) {
+	if saved.Version != savedRateVersion || !chainlink.ValidRate(saved.GRTPerUSD) {
 		return fmt.Errorf("%s holds no rate that this version reads", path)
 	}
-	e.last.Store(&saved.quote)
+	e.last.Store(&saved.Quote)
 	return nil
 }
 
-func (o ExchangeRateOptions) read(ctx context.Context) (quote, error) {
-	node := peer{client: orPlainClient(o.Client), url: o.RPC}
-	latest, err := readFeed(ctx, node)
+func (o ExchangeRateOptions) read(ctx context.Context) (chainlink.Quote, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	latest, err := chainlink.Read(ctx, o.RPC, orPlainClient(o.Client))
 	if err != nil {
-		return quote{}, errors.New(node.describe(err))
+		return chainlink.Quote{}, errors.New(peer.Peer{URL: o.RPC}.Describe(err))
 	}
 	return latest, nil
 }
@@ -147,7 +151,7 @@ func (o ExchangeRateOptions) read(ctx context.Context) (quote, error) {
 // CheckExchangeRate reads the rate once, and says what it is.
 func CheckExchangeRate(ctx context.Context, opts ExchangeRateOptions) (summary string, err error) {
 	if opts.RPC == nil {
-		if !validRate(opts.Fixed) {
+		if !chainlink.ValidRate(opts.Fixed) {
 			return "", errNoRate
 		}
 		return fmt.Sprintf("fixed at %g GRT per USD", opts.Fixed), nil

@@ -8,6 +8,10 @@ import (
 	"net/http"
 	"testing"
 	"time"
+
+	"graphgateway/discovery/internal/network"
+	"graphgateway/discovery/internal/peer"
+	"graphgateway/discovery/internal/topology"
 )
 
 // FuzzProbe gives one reply to every question after /version.
@@ -22,11 +26,11 @@ func FuzzProbe(f *testing.F) {
 		w := newWorld()
 		w.addIndexer("a")
 		w.setHook("a", when("{", always(http.StatusOK, body)))
-		opts := w.options()
+		opts := w.options().withDefaults()
 		for _, own := range []bool{false, true} {
 			o := &offer{url: mustURL("http://a/"), own: own, pairs: []pair{{deployment: dep(0)}, {deployment: dep(1)}}}
 			p := &probe{
-				opts: &opts, snapshot: emptySnapshot(newCatalog(&topology{}, nil, &opts)), models: newModelTable(), peer: peer{client: opts.IndexerClient, url: o.url},
+				opts: &opts, snapshot: emptySnapshot(newCatalog(&topology.Topology{}, nil, &opts)), models: newModelTable(), peer: peer.Peer{Client: opts.IndexerClient, URL: o.url},
 				poiKeys: []poiKey{{dep(0), 5}}, answered: func() {}, report: report{offer: o},
 			}
 			err := p.run(t.Context())
@@ -46,9 +50,9 @@ func FuzzProbe(f *testing.F) {
 }
 
 // checkBuilds fails unless a topology makes a catalog that holds all it names.
-func checkBuilds(t *testing.T, read *topology) {
+func checkBuilds(t *testing.T, read *topology.Topology) {
 	t.Helper()
-	offers := read.offers()
+	offers := offersOf(read)
 	snapshot := emptySnapshot(newCatalog(read, offers, &Options{}))
 	for subgraph := range snapshot.Subgraphs() {
 		for _, id := range subgraph.Versions {
@@ -65,7 +69,7 @@ func checkBuilds(t *testing.T, read *topology) {
 func FuzzNetworkPages(f *testing.F) {
 	seed := newWorld()
 	seed.addIndexer("a", dep(0), dep(1))
-	f.Add(seed.answer(subgraphsAfter("", 5)), seed.answer("allocations(first: 5)"))
+	f.Add(seed.answer("subgraphs(first: 5) { versions(first: 100) }"), seed.answer("allocations(first: 5)"))
 	f.Fuzz(func(t *testing.T, subgraphs, allocations string) {
 		w := newWorld()
 		w.setHook("a", func(c call) (*http.Response, error) {
@@ -74,10 +78,10 @@ func FuzzNetworkPages(f *testing.F) {
 			}
 			return reply(http.StatusOK, map[string]string{"subgraphs": subgraphs, "allocations": allocations}[argument(c.query, `\} (\w+)\(block`)]), nil
 		})
-		r := newReading(peer{client: &http.Client{Transport: w}, url: mustURL("http://a/")}, 0, 200*365*24*time.Hour)
-		if r.everything(t.Context()) == nil {
-			equal(t, "consistent", r.topology.consistent(), true)
-			checkBuilds(t, &r.topology)
+		source := peer.Peer{Client: &http.Client{Transport: w}, URL: mustURL("http://a/")}
+		if read, err := network.NewReader([]peer.Peer{source}, 200*365*24*time.Hour, orDiscard(nil)).ReadAll(t.Context()); err == nil {
+			equal(t, "consistent", read.Consistent(), true)
+			checkBuilds(t, read)
 		}
 	})
 }
@@ -86,8 +90,8 @@ func FuzzSavedTopology(f *testing.F) {
 	sample := sampleTopology()
 	f.Add(sample[:len(sample)-crc32.Size])
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if saved, err := decodeTopology(binary.BigEndian.AppendUint32(bytes.Clone(data), crc32.ChecksumIEEE(data))); err == nil {
-			checkBuilds(t, &saved.Topology)
+		if saved, _, err := topology.Decode(binary.BigEndian.AppendUint32(bytes.Clone(data), crc32.ChecksumIEEE(data))); err == nil {
+			checkBuilds(t, saved)
 		}
 	})
 }

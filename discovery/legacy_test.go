@@ -3,6 +3,8 @@ package discovery
 import (
 	"net/http"
 	"testing"
+
+	"graphgateway/discovery/internal/network"
 )
 
 func TestReceiptsNameAHorizonAllocationIfThereIsOne(t *testing.T) {
@@ -31,7 +33,7 @@ func TestReceiptsNameAHorizonAllocationIfThereIsOne(t *testing.T) {
 func TestANetworkSubgraphWithoutIsLegacyIsRead(t *testing.T) {
 	bubble(t, func(t *testing.T, w *world) {
 		x, opts := w.addIndexer("a"), w.options()
-		for range pageSize {
+		for range network.PageSize {
 			w.allocate(x, dep(0), "1")
 		}
 		largest := w.allocate(x, dep(0), "2")
@@ -44,8 +46,8 @@ func TestANetworkSubgraphWithoutIsLegacyIsRead(t *testing.T) {
 		equal(t, "CheckTrusted's error", err, nil)
 
 		// Here the page that is refused is the first, which would have set the block.
-		reread := newReading(opts.TrustedIndexers[0].peer(opts.TrustedClient), 0, defaultMaxLag)
-		equal(t, "error in reading one indexer", reread.allocationsOf(t.Context(), x.id), nil)
+		_, err = network.NewReader(opts.sources()[:1], defaultMaxLag, opts.Logger).ReadIndexer(t.Context(), x.id)
+		equal(t, "error in reading one indexer", err, nil)
 	})
 }
 

@@ -26,11 +26,6 @@ func (s *Service) admit(ctx context.Context, o *offer) *member {
 	return m
 }
 
-func (m *member) retire() {
-	m.retired = true
-	m.stop()
-}
-
 func (m *member) setOffer(o *offer) {
 	if !sameURL(m.offer, o) {
 		m.standing = standing{}

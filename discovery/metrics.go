@@ -38,8 +38,14 @@ func newMetrics(registerer prometheus.Registerer, snapshot func() *Snapshot) *me
 		func(s *Snapshot) float64 { return float64(len(s.catalog.deployments)) })
 	gauge("gw_discovery_indexers", "Known indexers.",
 		func(s *Snapshot) float64 { return float64(len(s.indexers)) })
-	gauge("gw_discovery_usable_indexers", "Indexers that are not excluded as a whole.",
-		func(s *Snapshot) float64 { return float64(s.countUsableIndexers()) })
+	gauge("gw_discovery_usable_indexers", "Indexers that are not excluded as a whole.", func(s *Snapshot) (usable float64) {
+		for _, indexer := range s.indexers {
+			if indexer.Excluded == nil {
+				usable++
+			}
+		}
+		return usable
+	})
 	gauge("gw_discovery_pairs", "Indexer-deployment pairs.",
 		func(s *Snapshot) float64 { _, all := s.countPairs(); return float64(all) })
 	gauge("gw_discovery_usable_pairs", "Indexer-deployment pairs that are not excluded.",
@@ -66,15 +72,6 @@ func (s *Snapshot) ageSeconds() float64 {
 		return 0
 	}
 	return max(0, time.Since(s.catalog.block.Time).Seconds())
-}
-
-func (s *Snapshot) countUsableIndexers() (usable int) {
-	for _, indexer := range s.indexers {
-		if indexer.Excluded == nil {
-			usable++
-		}
-	}
-	return usable
 }
 
 func (s *Snapshot) countPairs() (usable, all int) {

@@ -15,6 +15,7 @@ import (
 	"github.com/Masterminds/semver/v3"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
 )
 
@@ -130,6 +131,13 @@ func (o Options) withDefaults() Options {
 		o.Resolver = net.DefaultResolver
 	}
 	return o
+}
+
+func (o Options) sources() (sources []peer.Peer) {
+	for _, trusted := range o.TrustedIndexers {
+		sources = append(sources, peer.Peer{Client: o.TrustedClient, URL: trusted.URL, Token: trusted.Token})
+	}
+	return sources
 }
 
 func orPlainClient(client *http.Client) *http.Client {

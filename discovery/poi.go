@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
 )
 
@@ -33,7 +34,7 @@ type knownPOI struct {
 type poiRow struct {
 	Deployment      graph.DeploymentID
 	ProofOfIndexing *graph.Hash
-	Block           struct{ Number digits }
+	Block           struct{ Number peer.Digits }
 }
 
 // readPOIs reports no failure: a proof that is never answered blocks its pair.
@@ -48,16 +49,16 @@ func (p *probe) readPOIs(ctx context.Context) {
 		for i, key := range keys {
 			requests[i] = fmt.Sprintf("{deployment:%q,blockNumber:%d}", key.deployment, key.block)
 		}
-		query := rowQuery{
-			"status", "publicProofsOfIndexing", "requests:[" + strings.Join(requests, ",") + "]",
-			"deployment proofOfIndexing block{number}", maxSmallReply, &meter{left: maxSmallReply},
+		query := peer.List{
+			Field: "publicProofsOfIndexing", Arguments: "requests:[" + strings.Join(requests, ",") + "]",
+			Selection: "deployment proofOfIndexing block{number}", RowLimit: maxSmallReply, Budget: new(int64(maxSmallReply)),
 		}
-		return p.queryRows(ctx, query, func(raw []byte) {
+		return p.queryRows(ctx, "status", query, func(raw []byte) {
 			var row poiRow
 			if json.Unmarshal(raw, &row) != nil {
 				return
 			}
-			block, ok := row.Block.Number.uint()
+			block, ok := row.Block.Number.Uint()
 			if key := (poiKey{row.Deployment, block}); ok && row.ProofOfIndexing != nil && slices.Contains(keys, key) {
 				mu.Lock()
 				defer mu.Unlock()
@@ -66,6 +67,6 @@ func (p *probe) readPOIs(ctx context.Context) {
 		})
 	}
 	if err := inParallel(ctx, len(p.poiKeys), poiBatch, func(b batch) error { return bisect(b, &splits, ask) }); err != nil {
-		p.opts.Logger.Debug("an indexer gave no proof of indexing", "indexer", p.offer.id, "error", p.peer.describe(err))
+		p.opts.Logger.Debug("an indexer gave no proof of indexing", "indexer", p.offer.id, "error", p.peer.Describe(err))
 	}
 }

@@ -7,8 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"iter"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -16,6 +14,8 @@ import (
 	"github.com/Masterminds/semver/v3"
 	"golang.org/x/sync/errgroup"
 
+	"graphgateway/discovery/internal/hosts"
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
 )
 
@@ -35,9 +35,9 @@ const (
 type probe struct {
 	opts     *Options
 	snapshot *Snapshot
-	hosts    hostBlocklist
+	hosts    hosts.Blocklist
 	models   *modelTable
-	peer     peer
+	peer     peer.Peer
 	poiKeys  []poiKey // the proofs to ask for
 	answered func()   // called for each reply
 	ids      spelling
@@ -78,7 +78,7 @@ func (p *probe) run(ctx context.Context) error {
 	group.Go(func() error { p.readPOIs(ctx); return nil })
 	group.Go(func() error {
 		if err := p.readCosts(ctx); err != nil {
-			p.opts.Logger.Debug("kept an indexer's last prices", "indexer", p.offer.id, "error", p.peer.describe(err))
+			p.opts.Logger.Debug("kept an indexer's last prices", "indexer", p.offer.id, "error", p.peer.Describe(err))
 		}
 		return nil
 	})
@@ -87,7 +87,9 @@ func (p *probe) run(ctx context.Context) error {
 
 // vet checks the indexer's host and versions.
 func (p *probe) vet(ctx context.Context) error {
-	blocked, err := p.hosts.blocks(ctx, p.opts.Resolver, p.offer.url.Hostname())
+	limited, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	blocked, err := p.hosts.Blocks(limited, p.opts.Resolver.LookupNetIP, p.offer.url.Hostname())
 	if err != nil {
 		return fmt.Errorf("resolving its host: %w", err)
 	}
@@ -115,7 +117,7 @@ func below(version, minimum *semver.Version) bool {
 func (p *probe) readVersions(ctx context.Context) error {
 	type versioned struct{ Version string }
 	body, err := p.read(ctx, "version", "")
-	_, answered := errors.AsType[*statusError](err)
+	_, answered := errors.AsType[*peer.StatusError](err)
 	switch {
 	case answered && p.service != nil:
 		// The route is rate-limited by address, so replicas can exhaust it.
@@ -134,7 +136,7 @@ func (p *probe) readVersions(ctx context.Context) error {
 	}
 
 	var node struct{ Version versioned }
-	if body, err := p.read(ctx, "status", "{ version { version } }"); err == nil && decodeAnswer(body, &node) == nil {
+	if body, err := p.read(ctx, "status", "{ version { version } }"); err == nil && peer.DecodeAnswer(body, &node) == nil {
 		p.graphNode = cmp.Or(parseVersion(node.Version.Version), p.graphNode)
 	}
 	return nil
@@ -153,51 +155,25 @@ func (p *probe) read(ctx context.Context, path, query string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	var buffer bytes.Buffer
-	if err := p.peer.at(path).read(ctx, query, maxSmallReply, &buffer); err != nil {
+	if err := p.peer.At(path).Read(ctx, query, maxSmallReply, &buffer); err != nil {
 		return nil, err
 	}
 	p.answered()
 	return buffer.Bytes(), nil
 }
 
-// rowQuery is a query for a list, with the bounds on its reply.
-type rowQuery struct {
-	path, field, arguments, selection string
-
-	rowLimit int
-	total    *meter // left is spent by the reply, so several can share it
-}
-
-func (p *probe) queryRows(ctx context.Context, q rowQuery, each func(row []byte)) error {
+func (p *probe) queryRows(ctx context.Context, path string, list peer.List, each func(row []byte)) error {
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
-	body, err := p.peer.at(q.path).open(ctx, "{"+q.field+"("+q.arguments+"){"+q.selection+"}}")
-	if err != nil {
-		return err
+	err := p.peer.At(path).Rows(ctx, list, each)
+	if err == nil {
+		p.answered()
 	}
-	defer body.Close()
-	q.total.reader = body
-	if err := readRows(q.total, q.field, q.rowLimit, each); err != nil {
-		return err
-	}
-	p.answered()
-	// Reading to the end lets the connection be used again.
-	_, _ = io.CopyN(io.Discard, body, maxErrorBytes)
-	return nil
+	return err
 }
 
 // batch is a run of an offer's pairs, from start up to end.
 type batch struct{ start, end int }
-
-func batches(n, size int) iter.Seq[batch] {
-	return func(yield func(batch) bool) {
-		for start := 0; start < n; start += size {
-			if !yield(batch{start, min(start+size, n)}) {
-				return
-			}
-		}
-	}
-}
 
 // spelling holds an offer's deployment ids as text, since base58 is slow enough
 // to be worth doing once a probe.
@@ -231,11 +207,11 @@ func inParallel(ctx context.Context, n, size int, ask func(batch) error) error {
 	var group errgroup.Group
 	var succeeded atomic.Bool
 	group.SetLimit(parallelRequests)
-	for b := range batches(n, size) {
+	for start := 0; start < n; start += size {
 		group.Go(func() error {
 			err := ctx.Err()
 			if err == nil {
-				err = ask(b)
+				err = ask(batch{start, min(start+size, n)})
 			}
 			if err == nil {
 				succeeded.Store(true)
@@ -254,7 +230,7 @@ func inParallel(ctx context.Context, n, size int, ask func(batch) error) error {
 // answered.
 func bisect(b batch, splits *atomic.Int64, ask func(batch) error) error {
 	err := ask(b)
-	if _, refused := errors.AsType[queryError](err); !refused || b.end-b.start == 1 || splits.Add(-1) < 0 {
+	if _, refused := errors.AsType[peer.QueryError](err); !refused || b.end-b.start == 1 || splits.Add(-1) < 0 {
 		return err
 	}
 	middle := (b.start + b.end) / 2

@@ -17,6 +17,7 @@ import (
 
 	"github.com/Masterminds/semver/v3"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
 )
 
@@ -284,7 +285,7 @@ func TestHostileRepliesCostBoundedTimeAndBytes(t *testing.T) {
 					if reasonOf(indexer.Excluded) == graph.ReasonInitializing {
 						t.Errorf("%v is still being probed", indexer.URL)
 					}
-					if e := indexer.ProbeError; len(e) > maxErrorBytes || !utf8.ValidString(e) || strings.Contains(e, "\n") {
+					if e := indexer.ProbeError; len(e) > peer.MaxErrorBytes || !utf8.ValidString(e) || strings.Contains(e, "\n") {
 						t.Errorf("probe error %q", e)
 					}
 				}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/Masterminds/semver/v3"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
 	"graphgateway/internal/lib/rawjson"
 )
@@ -49,7 +50,7 @@ type statusRow struct {
 	passingError             bool // which graph-node is retrying
 	// These are of the first chain.
 	network                []byte
-	head, latest, earliest digits
+	head, latest, earliest peer.Digits
 }
 
 // readStatus reports false for junk.
@@ -95,10 +96,10 @@ func (row *statusRow) readChain(c *rawjson.Cursor) {
 	}
 }
 
-func readBlockNumber(c *rawjson.Cursor) (number digits) {
+func readBlockNumber(c *rawjson.Cursor) (number peer.Digits) {
 	for key := range c.Members() {
 		if string(key) == "number" {
-			number = digitsOf(c.Raw())
+			number = peer.DigitsOf(c.Raw())
 		}
 	}
 	return number
@@ -122,8 +123,11 @@ func (p *probe) readProgress(ctx context.Context) error {
 }
 
 func (p *probe) readStatuses(ctx context.Context, b batch, selection string) error {
-	query := rowQuery{"status", "indexingStatuses", "subgraphs:" + p.ids.list(b), selection, maxSmallReply, &meter{left: maxStatusReply}}
-	err := p.queryRows(ctx, query, func(raw []byte) {
+	query := peer.List{
+		Field: "indexingStatuses", Arguments: "subgraphs:" + p.ids.list(b), Selection: selection,
+		RowLimit: maxSmallReply, Budget: new(int64(maxStatusReply)),
+	}
+	err := p.queryRows(ctx, "status", query, func(raw []byte) {
 		row, ok := readStatus(raw)
 		if i, asked := p.ids.find(row.subgraph, b); ok && asked && p.progress[i].status != reported {
 			p.progress[i] = row.progress(time.Now())
@@ -150,13 +154,13 @@ func (row *statusRow) progress(now time.Time) progress {
 	case paused == "true", paused == "null": // null: assigned to no node
 		found.health = Paused
 	}
-	latest, hasLatest := row.latest.uint()
-	earliest, hasEarliest := row.earliest.uint()
-	if !hasLatest || !hasEarliest && row.earliest.present {
+	latest, hasLatest := row.latest.Uint()
+	earliest, _ := row.earliest.Uint()
+	if !hasLatest || row.earliest.Junk() {
 		return found
 	}
 	found.status, found.earliest, found.latest, found.head, found.at = reported, earliest, latest, latest, now
-	if head, ok := row.head.uint(); ok {
+	if head, ok := row.head.Uint(); ok {
 		found.head = max(head, latest)
 	}
 	return found
@@ -179,11 +183,11 @@ func (p *probe) readOwn(ctx context.Context) error {
 
 func ownProgress(body []byte, now time.Time) (progress, error) {
 	var data struct {
-		Meta metaRow `json:"_meta"`
+		Meta peer.Meta `json:"_meta"`
 	}
-	err := decodeAnswer(body, &data)
-	refusal, refused := errors.AsType[queryError](err)
-	latest, hasLatest := data.Meta.Block.Number.uint()
+	err := peer.DecodeAnswer(body, &data)
+	refusal, refused := errors.AsType[peer.QueryError](err)
+	latest, hasLatest := data.Meta.Block.Number.Uint()
 	if !hasLatest && !refused {
 		return progress{}, errors.New("the reply to _meta has no block")
 	}
@@ -191,7 +195,7 @@ func ownProgress(body []byte, now time.Time) (progress, error) {
 	if hasLatest {
 		found = progress{status: reported, latest: latest, head: latest, at: now}
 	}
-	if seconds, ok := data.Meta.Block.Timestamp.uint(); ok && seconds <= math.MaxUint32 {
+	if seconds, ok := data.Meta.Block.Timestamp.Uint(); ok && seconds <= math.MaxUint32 {
 		found.timestamp = uint32(seconds)
 	}
 	found.errors = data.Meta.HasIndexingErrors || strings.Contains(string(refusal), "indexing_error")

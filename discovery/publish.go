@@ -6,12 +6,13 @@ import (
 
 	"github.com/Masterminds/semver/v3"
 
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
 // install replaces the topology, and starts and stops probing to match it.
-func (s *Service) install(ctx context.Context, t *topology) {
-	offers := t.offers()
+func (s *Service) install(ctx context.Context, t *topology.Topology) {
+	offers := offersOf(t)
 	for _, own := range s.opts.OwnIndexers {
 		offers = append(offers, ownOffer(own))
 	}
@@ -38,7 +39,8 @@ func (s *Service) install(ctx context.Context, t *topology) {
 		}
 	}
 	for _, m := range former {
-		m.retire()
+		m.retired = true
+		m.stop()
 	}
 	s.publish(d.next)
 }

@@ -16,6 +16,8 @@ const (
 	refreshBurst = 3
 )
 
+const rereadTimeout = 10 * time.Second
+
 // refresh stands for all calls of Refresh since an indexer's last probe began.
 type refresh struct {
 	topology bool
@@ -139,7 +141,9 @@ func (s *Service) rereadOffer(ctx context.Context, m *member) (unaskedPairs bool
 	old := m.offer
 	s.mu.Unlock()
 	started := time.Now()
-	o, err := s.trusted.reread(ctx, old)
+	limited, cancel := context.WithTimeout(ctx, rereadTimeout)
+	defer cancel()
+	read, err := s.trusted.ReadIndexer(limited, old.id)
 	if ctx.Err() != nil {
 		return false
 	}
@@ -147,6 +151,12 @@ func (s *Service) rereadOffer(ctx context.Context, m *member) (unaskedPairs bool
 	if err != nil {
 		s.opts.Logger.Warn("could not read an indexer's allocations", "indexer", old.id, "error", err)
 		return false
+	}
+	o := &offer{id: old.id, url: old.url, stake: old.stake, block: read.Block.Number}
+	for _, r := range read.Indexers {
+		if r.ID == old.id {
+			o = newOffer(read, r)
+		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -80,7 +80,7 @@ func TestASlowWholeReadDoesNotUndoARefresh(t *testing.T) {
 	bubble(t, func(t *testing.T, w *world) {
 		x := w.addIndexer("a", dep(0))
 		s := start(t, w.options())
-		old, err := s.trusted.readAll(t.Context())
+		old, err := s.trusted.ReadAll(t.Context())
 		equal(t, "error", err, nil)
 		var fresh graph.AllocationID
 		w.edit(func() { fresh = w.allocate(x, dep(0), "900") })

@@ -4,10 +4,14 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"graphgateway/discovery/internal/hosts"
+	"graphgateway/discovery/internal/network"
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
@@ -18,8 +22,8 @@ const saveEvery = 10
 type Service struct {
 	// Fixed at construction.
 	opts    Options
-	trusted *trustedSet
-	hosts   hostBlocklist
+	trusted *network.Reader
+	hosts   hosts.Blocklist
 	models  *modelTable
 	metrics *metrics
 	stirred chan struct{} // signals progress of first probes
@@ -43,14 +47,14 @@ func New(opts Options) (*Service, error) {
 	}
 	s := &Service{
 		opts:       opts.withDefaults(),
-		hosts:      newHostBlocklist(opts.BlockedNetworks),
+		hosts:      hosts.NewBlocklist(opts.BlockedNetworks),
 		models:     newModelTable(),
 		stirred:    make(chan struct{}, 1),
 		current:    emptySnapshot(&catalog{}),
 		blocklist:  newBlocklist(opts.Blocklist),
 		exclusions: map[graph.Exclusion]*graph.Exclusion{},
 	}
-	s.trusted = newTrustedSet(&s.opts)
+	s.trusted = network.NewReader(s.opts.sources(), s.opts.MaxLag, s.opts.Logger)
 	s.metrics = newMetrics(opts.Metrics, s.Snapshot)
 	return s, nil
 }
@@ -80,7 +84,7 @@ func (s *Service) Run(ctx context.Context) error {
 
 // restore installs the own indexers, and the saved topology if there is one.
 func (s *Service) restore(ctx context.Context) (saved bool) {
-	t := &topology{}
+	t := &topology.Topology{}
 	if s.opts.DataDir != "" && len(s.opts.TrustedIndexers) > 0 {
 		switch loaded, err := loadTopology(s.opts.DataDir, s.opts.NetworkName); {
 		case err == nil:
@@ -103,7 +107,7 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 	var savedAt time.Time
 	for failures := 0; ; {
 		started, pause := time.Now(), s.opts.Interval
-		t, err := s.trusted.readAll(ctx)
+		t, err := s.trusted.ReadAll(ctx)
 		if ctx.Err() != nil {
 			return
 		}
@@ -122,22 +126,15 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 			succeeded()
 		}
 		tried()
-		if err == nil && time.Since(savedAt) >= saveEvery*s.opts.Interval {
+		if err == nil && s.opts.DataDir != "" && time.Since(savedAt) >= saveEvery*s.opts.Interval {
 			savedAt = time.Now()
-			s.save(t)
+			if err := saveTopology(s.opts.DataDir, s.opts.NetworkName, t); err != nil {
+				s.opts.Logger.Warn("could not save the topology: a restart will need a trusted indexer", "error", err)
+			}
 		}
 		if !sleep(ctx, pause) {
 			return
 		}
-	}
-}
-
-func (s *Service) save(t *topology) {
-	if s.opts.DataDir == "" {
-		return
-	}
-	if err := saveTopology(s.opts.DataDir, s.opts.NetworkName, t); err != nil {
-		s.opts.Logger.Warn("could not save the topology: a restart will need a trusted indexer", "error", err)
 	}
 }
 
@@ -149,4 +146,16 @@ func sleep(ctx context.Context, d time.Duration) bool {
 	case <-ctx.Done():
 		return false
 	}
+}
+
+// CheckTrusted asks a trusted indexer for the first row of each list that
+// discovery reads, and says which block it serves. It fails if that block is
+// older than maxLag; zero means the default. A nil client is a plain one.
+func CheckTrusted(ctx context.Context, client *http.Client, trusted TrustedIndexer, maxLag time.Duration) (summary string, err error) {
+	opts := Options{TrustedIndexers: []TrustedIndexer{trusted}, TrustedClient: client, MaxLag: maxLag}
+	if err := opts.validate(); err != nil {
+		return "", err
+	}
+	opts = opts.withDefaults()
+	return network.Check(ctx, opts.sources()[0], opts.MaxLag)
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
 )
 
@@ -63,12 +64,12 @@ func (s *Service) prepare(m *member) *probe {
 	}
 	p := &probe{
 		opts: &s.opts, snapshot: s.current, hosts: s.hosts, models: s.models, answered: func() {},
-		peer:    peer{s.opts.IndexerClient, m.offer.url, m.offer.token},
+		peer:    peer.Peer{Client: s.opts.IndexerClient, URL: m.offer.url, Token: m.offer.token},
 		poiKeys: s.blocklist.duePOIs(m, time.Now()),
 		report:  report{offer: m.offer, software: m.software},
 	}
 	if m.offer.own {
-		p.peer.client = s.opts.TrustedClient
+		p.peer.Client = s.opts.TrustedClient
 	}
 	if !m.tried {
 		p.answered = func() { signal(s.stirred) }
@@ -115,7 +116,7 @@ func (m *member) record(p *probe, err error, now time.Time) {
 	if m.failures++; m.failures == 1 {
 		m.failingSince = now
 	}
-	m.failure = p.peer.describe(err)
+	m.failure = p.peer.Describe(err)
 	m.offline = m.probedAt.IsZero() || now.Sub(m.failingSince) >= p.opts.Interval*3/2
 }
 

@@ -11,24 +11,25 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
+	"graphgateway/discovery/internal/network"
 	"graphgateway/graph"
 )
 
 func TestNoListIsCutOff(t *testing.T) {
 	bubble(t, func(t *testing.T, w *world) {
-		for i := 1; i < 2*pageSize; i++ {
+		for i := 1; i < 2*network.PageSize; i++ {
 			w.publish(i, dep(0))
 		}
-		versions := deps(2*versionPageSize + 50)
+		versions := deps(2*network.VersionPageSize + 50)
 		w.publish(5000, versions...)
 		x := w.addIndexer("a")
-		for i := range 2*pageSize + 1 {
+		for i := range 2*network.PageSize + 1 {
 			w.allocate(x, dep(0), fmt.Sprint(i))
 		}
 		largest := w.allocate(x, dep(0), "20000000000000000000") // over 64 bits
 		s := start(t, w.options())
 
-		equal(t, "subgraphs", len(slices.Collect(s.Snapshot().Subgraphs())), 2*pageSize+1)
+		equal(t, "subgraphs", len(slices.Collect(s.Snapshot().Subgraphs())), 2*network.PageSize+1)
 		slices.Reverse(versions)
 		sameList(t, "versions", s.Snapshot().Subgraph(sub(5000)).Versions, versions...)
 		pair := wantPair(t, s, x.id, dep(0), usable)
@@ -80,13 +81,13 @@ func TestVersionsChainsAndUnpublishedDeployments(t *testing.T) {
 
 func TestANullDoesNotInheritFromTheLastPage(t *testing.T) {
 	bubble(t, func(t *testing.T, w *world) {
-		for i := 1; i <= 2*pageSize; i++ {
+		for i := 1; i <= 2*network.PageSize; i++ {
 			w.publish(i, dep(i))
 			if i%2 == 0 {
 				w.manifests[dep(i)] = nil
 			}
 		}
-		equal(t, "deployments", len(slices.Collect(start(t, w.options()).Snapshot().Deployments())), pageSize+1)
+		equal(t, "deployments", len(slices.Collect(start(t, w.options()).Snapshot().Deployments())), network.PageSize+1)
 	})
 }
 
@@ -123,7 +124,7 @@ func TestFailover(t *testing.T) {
 		"older than the last":     pageAt(5, 0, "["+row+"]"),
 		"over the limit of 2m0s":  pageAt(500, 3*time.Minute, "["+row+"]"),
 		"not from the pinned":     when("{hash:", pageAt(500, 0, "[]")),
-		"paging does not advance": pageAt(500, 0, "["+strings.Repeat(row+",", pageSize-1)+row+"]"),
+		"paging does not advance": pageAt(500, 0, "["+strings.Repeat(row+",", network.PageSize-1)+row+"]"),
 	} {
 		t.Run(want, func(t *testing.T) {
 			bubble(t, func(t *testing.T, w *world) {
@@ -132,7 +133,7 @@ func TestFailover(t *testing.T) {
 				equal(t, "calls to the second", len(w.seen("trusted-b", "")), 0)
 				w.setHook("trusted-a", fault)
 				w.edit(func() { w.publish(1, dep(0)) })
-				pass(defaultInterval + pageTimeout)
+				pass(defaultInterval + network.PageTimeout)
 				equal(t, "subgraphs", len(s.Snapshot().Deployment(dep(0)).Subgraphs), 2)
 				wantPair(t, s, x.id, dep(0), usable)
 				contains(t, w.logged(), want)

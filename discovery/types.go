@@ -1,10 +1,8 @@
 package discovery
 
 import (
-	"bytes"
 	"net/url"
 	"slices"
-	"sort"
 	"strings"
 	"time"
 
@@ -168,26 +166,3 @@ func (h Health) String() string {
 // CostModel is an indexer's Agora text and the JSON of its globals, if any.
 // Equal texts share one pointer for as long as anything holds it.
 type CostModel struct{ Model, Globals string }
-
-// offer is what the network subgraph, or the config, says about an indexer. It
-// never changes.
-type offer struct {
-	id          graph.IndexerID
-	url         *url.URL // nil if unusable
-	stake       graph.Wei
-	pairs       []pair // sorted by deployment
-	allocations []graph.AllocationID
-	block       uint64 // of the network subgraph, when this was read
-
-	own         bool
-	name, token string
-}
-
-func (o *offer) find(id graph.DeploymentID) (int, bool) {
-	return sort.Find(len(o.pairs), func(i int) int { return bytes.Compare(id[:], o.pairs[i].deployment[:]) })
-}
-
-type pair struct {
-	deployment graph.DeploymentID
-	allocation graph.AllocationID
-}

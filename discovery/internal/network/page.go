@@ -1,8 +1,10 @@
-package discovery
+package network
 
 import (
 	"bytes"
+	"encoding/json"
 
+	"graphgateway/discovery/internal/peer"
 	"graphgateway/internal/lib/rawjson"
 )
 
@@ -10,20 +12,12 @@ import (
 // refresh, so its texts are parts of the reply, and its memory is used again. A
 // value of the wrong type is left empty, so that it spoils only its own row.
 type networkPage struct {
-	meta        metaRow
+	meta        peer.Meta
 	subgraphs   []subgraphRow
 	allocations []allocationRow
 
 	versions []versionRow // of all the subgraphs
 	unquoted []byte       // the content of an indexer's envelope
-}
-
-type metaRow struct {
-	Block struct {
-		Number, Timestamp digits
-		Hash              string
-	}
-	HasIndexingErrors bool
 }
 
 type subgraphRow struct {
@@ -32,13 +26,13 @@ type subgraphRow struct {
 }
 
 type versionRow struct {
-	version    digits
+	version    peer.Digits
 	deployment deploymentRow
 }
 
 type deploymentRow struct {
 	ipfsHash, network []byte
-	startBlock        digits
+	startBlock        peer.Digits
 }
 
 type allocationRow struct {
@@ -50,14 +44,14 @@ type allocationRow struct {
 // decode reads a GraphQL reply, bare or in an indexer's envelope.
 func (p *networkPage) decode(body []byte) error {
 	*p = networkPage{subgraphs: p.subgraphs[:0], allocations: p.allocations[:0], versions: p.versions[:0], unquoted: p.unquoted}
-	return readAnswer(body, &p.unquoted, p.readData)
+	return peer.ReadAnswer(body, &p.unquoted, p.readData)
 }
 
 func (p *networkPage) readData(c *rawjson.Cursor) {
 	for key := range c.Members() {
 		switch string(key) {
 		case "_meta":
-			_ = decodeLeniently(c.Raw(), &p.meta) // readAnswer tells of bad syntax
+			_ = json.Unmarshal(c.Raw(), &p.meta) // ReadAnswer tells of bad syntax
 		case "subgraphs":
 			for range c.Elements() {
 				p.subgraphs = append(p.subgraphs, p.readSubgraph(c))
@@ -90,7 +84,7 @@ func readVersion(c *rawjson.Cursor) (row versionRow) {
 	for key := range c.Members() {
 		switch string(key) {
 		case "version":
-			row.version = digitsOf(c.Raw())
+			row.version = peer.DigitsOf(c.Raw())
 		case "subgraphDeployment":
 			row.deployment = readDeployment(c)
 		}
@@ -109,7 +103,7 @@ func readDeployment(c *rawjson.Cursor) (row deploymentRow) {
 				case "network":
 					row.network = c.Text()
 				case "startBlock":
-					row.startBlock = digitsOf(c.Raw())
+					row.startBlock = peer.DigitsOf(c.Raw())
 				}
 			}
 		}

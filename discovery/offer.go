@@ -4,48 +4,38 @@ import (
 	"bytes"
 	"net/url"
 	"slices"
+	"sort"
 
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
-// topology is the network subgraph's content at one block, before any setting
-// applies. It is also the saved format: changing it needs a new savedHeader,
-// except to add a field whose zero is safe, since gob skips what it does not know.
-// Deployments are referred to by their position.
-type topology struct {
-	Block       graph.Block
-	Deployments []manifest
-	Subgraphs   []lineage
-	Indexers    []registration
+// offer is what the network subgraph, or the config, says about an indexer. It
+// never changes.
+type offer struct {
+	id          graph.IndexerID
+	url         *url.URL // nil if unusable
+	stake       graph.Wei
+	pairs       []pair // sorted by deployment
+	allocations []graph.AllocationID
+	block       uint64 // of the network subgraph, when this was read
+
+	own         bool
+	name, token string
 }
 
-type manifest struct {
-	ID         graph.DeploymentID
-	Network    string
-	StartBlock uint64
+func (o *offer) find(id graph.DeploymentID) (int, bool) {
+	return sort.Find(len(o.pairs), func(i int) int { return bytes.Compare(id[:], o.pairs[i].deployment[:]) })
 }
 
-type lineage struct {
-	ID       graph.SubgraphID
-	Versions []uint32 // newest first
+type pair struct {
+	deployment graph.DeploymentID
+	allocation graph.AllocationID
 }
 
-type registration struct {
-	ID          graph.IndexerID
-	URL, Stake  string
-	Allocations []allocation
-}
-
-type allocation struct {
-	ID         graph.AllocationID
-	Deployment uint32
-	Tokens     [2]uint64 // high, low
-	Legacy     bool      // opened before Horizon
-}
-
-// compare puts first the allocation that receipts should name: the largest, but
+// byPreference puts first the allocation that receipts should name: the largest, but
 // a legacy one only for want of another, since tap-agent drops its receipts.
-func (a allocation) compare(b allocation) int {
+func byPreference(a, b topology.Allocation) int {
 	switch {
 	case a.Legacy == b.Legacy:
 		return slices.Compare(b.Tokens[:], a.Tokens[:])
@@ -56,31 +46,26 @@ func (a allocation) compare(b allocation) int {
 	}
 }
 
-// noDeployment marks an allocation on a deployment without a usable manifest.
-const noDeployment = ^uint32(0)
-
-const maxURLBytes = 2048
-
-func (t *topology) offers() []*offer {
+func offersOf(t *topology.Topology) []*offer {
 	offers := make([]*offer, len(t.Indexers))
 	for i, r := range t.Indexers {
-		offers[i] = t.offer(r)
+		offers[i] = newOffer(t, r)
 	}
 	return offers
 }
 
-func (t *topology) offer(r registration) *offer {
+func newOffer(t *topology.Topology, r topology.Registration) *offer {
 	o := &offer{id: r.ID, block: t.Block.Number}
 	o.stake, _ = graph.ParseWei(r.Stake) // an unreadable stake counts as none
 	if u, err := url.Parse(r.URL); err == nil && isHTTP(u) {
 		o.url = u
 	}
-	slices.SortStableFunc(r.Allocations, allocation.compare)
+	slices.SortStableFunc(r.Allocations, byPreference)
 	o.allocations = make([]graph.AllocationID, len(r.Allocations))
 	o.pairs = make([]pair, 0, len(r.Allocations))
 	for i, a := range r.Allocations {
 		o.allocations[i] = a.ID
-		if a.Deployment != noDeployment {
+		if a.Deployment != topology.NoDeployment {
 			o.pairs = append(o.pairs, pair{t.Deployments[a.Deployment].ID, a.ID})
 		}
 	}

@@ -1,4 +1,6 @@
-package discovery
+// Package chainlink reads the price of GRT from Chainlink's feed on Arbitrum One.
+// It returns only a price that is positive, recent and not dated in the future.
+package chainlink
 
 import (
 	"context"
@@ -6,6 +8,8 @@ import (
 	"fmt"
 	"math"
 	"math/big"
+	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -27,47 +31,46 @@ const (
 			{"name":"updatedAt","type":"uint256"},{"name":"answeredInRound","type":"uint80"}]}]`
 )
 
-// quote is a rate, and the time at which the feed set it.
-type quote struct {
+// Quote is a rate, and the time at which the feed set it.
+type Quote struct {
 	GRTPerUSD float64   `json:"grt_per_usd"`
 	UpdatedAt time.Time `json:"updated_at"`
 }
 
-func validRate(rate float64) bool { return rate > 0 && !math.IsInf(rate, 0) }
+// ValidRate reports whether a rate is positive and finite.
+func ValidRate(rate float64) bool { return rate > 0 && !math.IsInf(rate, 0) }
 
-// readFeed returns the feed's latest price, if it is positive and recent.
-func readFeed(ctx context.Context, node peer) (quote, error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
-	client, err := rpc.DialOptions(ctx, node.url.String(), rpc.WithHTTPClient(node.client))
+// Read returns the feed's latest price. Its error may quote the node's URL.
+func Read(ctx context.Context, node *url.URL, httpClient *http.Client) (Quote, error) {
+	client, err := rpc.DialOptions(ctx, node.String(), rpc.WithHTTPClient(httpClient))
 	if err != nil {
-		return quote{}, err
+		return Quote{}, err
 	}
 	defer client.Close()
 	var decimals uint8
 	if err := callFeed(ctx, client, "decimals", &decimals); err != nil {
-		return quote{}, fmt.Errorf("decimals(): %w", err)
+		return Quote{}, fmt.Errorf("decimals(): %w", err)
 	}
 	var round struct {
 		RoundID                                       *big.Int `abi:"roundId"`
 		Answer, StartedAt, UpdatedAt, AnsweredInRound *big.Int
 	}
 	if err := callFeed(ctx, client, "latestRoundData", &round); err != nil {
-		return quote{}, fmt.Errorf("latestRoundData(): %w", err)
+		return Quote{}, fmt.Errorf("latestRoundData(): %w", err)
 	}
 	answer, _ := round.Answer.Float64()
 	rate := math.Pow10(int(decimals)) / answer
-	if !validRate(rate) {
-		return quote{}, fmt.Errorf("the feed's price is %v", round.Answer)
+	if !ValidRate(rate) {
+		return Quote{}, fmt.Errorf("the feed's price is %v", round.Answer)
 	}
 	updated := time.Unix(round.UpdatedAt.Int64(), 0).UTC()
 	if !round.UpdatedAt.IsInt64() || time.Until(updated) > time.Hour {
-		return quote{}, errors.New("the feed's price is dated in the future")
+		return Quote{}, errors.New("the feed's price is dated in the future")
 	}
 	if time.Since(updated) > maxPriceAge {
-		return quote{}, fmt.Errorf("the feed's price is stale: it was set at %s", updated.Format(time.RFC3339))
+		return Quote{}, fmt.Errorf("the feed's price is stale: it was set at %s", updated.Format(time.RFC3339))
 	}
-	return quote{rate, updated}, nil
+	return Quote{rate, updated}, nil
 }
 
 func callFeed[T any](ctx context.Context, client *rpc.Client, method string, result *T) error {

@@ -1,4 +1,6 @@
-package discovery
+// Package hosts tells whether a host is in a blocked network. An IPv4 address is
+// the same in its IPv6 form, and a name that does not resolve is an error.
+package hosts
 
 import (
 	"cmp"
@@ -9,10 +11,11 @@ import (
 	"sort"
 )
 
-// hostBlocklist holds networks in order, none inside another.
-type hostBlocklist []netip.Prefix
+// Blocklist holds networks in order, none inside another.
+type Blocklist []netip.Prefix
 
-func newHostBlocklist(networks []netip.Prefix) hostBlocklist {
+// NewBlocklist takes networks in any order.
+func NewBlocklist(networks []netip.Prefix) Blocklist {
 	sorted := make([]netip.Prefix, 0, len(networks))
 	for _, network := range networks {
 		if address := network.Addr(); address.Is4In6() && network.Bits() >= 96 {
@@ -30,23 +33,21 @@ func newHostBlocklist(networks []netip.Prefix) hostBlocklist {
 	return list
 }
 
-func (l hostBlocklist) contains(address netip.Addr) bool {
+func (l Blocklist) contains(address netip.Addr) bool {
 	address = address.Unmap().WithZone("")
 	after := sort.Search(len(l), func(i int) bool { return address.Less(l[i].Addr()) })
 	return after > 0 && l[after-1].Contains(address)
 }
 
-// blocks reports whether any address of host is in a blocked network.
-func (l hostBlocklist) blocks(ctx context.Context, resolver Resolver, host string) (bool, error) {
+// Blocks reports whether any address of host is in a blocked network.
+func (l Blocklist) Blocks(ctx context.Context, lookUp func(ctx context.Context, network, host string) ([]netip.Addr, error), host string) (bool, error) {
 	if len(l) == 0 {
 		return false, nil
 	}
 	if address, err := netip.ParseAddr(host); err == nil {
 		return l.contains(address), nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
-	addresses, err := resolver.LookupNetIP(ctx, "ip", host)
+	addresses, err := lookUp(ctx, "ip", host)
 	if err == nil && len(addresses) == 0 {
 		err = errors.New("no address")
 	}

@@ -1,4 +1,4 @@
-package discovery
+package network
 
 import (
 	"bytes"
@@ -9,15 +9,22 @@ import (
 	"strings"
 	"time"
 
+	"graphgateway/discovery/internal/peer"
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 	"graphgateway/internal/lib/text"
 )
 
+// The bounds of one page.
 const (
-	pageSize        = 500
-	versionPageSize = 100
+	PageSize        = 500
+	VersionPageSize = 100
+	PageTimeout     = 20 * time.Second
 	maxPageBytes    = 64 << 20
-	pageTimeout     = 20 * time.Second
+)
+
+const (
+	maxURLBytes = 2048
 	// maxPages ends a read that would go on for ever. The real network takes 60.
 	maxPages = 10_000
 )
@@ -40,11 +47,11 @@ var errNoSubgraphs = errors.New("the answer has no subgraphs")
 
 // reading is one pass over the network subgraph, pinned to its first page's block.
 type reading struct {
-	source   peer
+	source   peer.Peer
 	minBlock uint64
 	maxLag   time.Duration
 
-	topology    topology
+	topology    topology.Topology
 	pages       int
 	skipped     int  // rows that made no sense
 	preHorizon  bool // the network subgraph has no legacyField
@@ -55,18 +62,11 @@ type reading struct {
 	networks    map[string]string
 }
 
-func newReading(source peer, minBlock uint64, maxLag time.Duration) *reading {
+func newReading(source peer.Peer, minBlock uint64, maxLag time.Duration) *reading {
 	return &reading{
 		source: source, minBlock: minBlock, maxLag: maxLag,
 		deployments: map[idPrefix]uint32{}, indexers: map[graph.IndexerID]int{}, networks: map[string]string{},
 	}
-}
-
-// reserve makes room for about so many rows, since growing would copy them many times.
-func (r *reading) reserve(subgraphs, deployments int) {
-	r.topology.Subgraphs = make([]lineage, 0, subgraphs+pageSize)
-	r.topology.Deployments = make([]manifest, 0, deployments+pageSize)
-	r.deployments = make(map[idPrefix]uint32, deployments)
 }
 
 // query asks for one root field. The page is valid until the next call.
@@ -78,10 +78,10 @@ func (r *reading) query(ctx context.Context, field string) (*networkPage, error)
 	if r.pages > 1 {
 		block = fmt.Sprintf("{hash: %q}", r.topology.Block.Hash)
 	}
-	ctx, cancel := context.WithTimeout(ctx, pageTimeout)
+	ctx, cancel := context.WithTimeout(ctx, PageTimeout)
 	defer cancel()
 	query := strings.Replace("{ "+metaField+" "+field+" }", "$block", block, 2)
-	if err := r.source.read(ctx, query, maxPageBytes, &r.buffer); err != nil {
+	if err := r.source.Read(ctx, query, maxPageBytes, &r.buffer); err != nil {
 		return nil, err
 	}
 	if err := r.page.decode(r.buffer.Bytes()); err != nil {
@@ -91,8 +91,8 @@ func (r *reading) query(ctx context.Context, field string) (*networkPage, error)
 }
 
 // pin accepts the first page's block if it is recent, and holds the rest to it.
-func (r *reading) pin(meta metaRow) error {
-	number, hasNumber := meta.Block.Number.uint()
+func (r *reading) pin(meta peer.Meta) error {
+	number, hasNumber := meta.Block.Number.Uint()
 	hash, err := graph.ParseHash(meta.Block.Hash)
 	if !hasNumber || err != nil {
 		return errors.New("the reply names no block: is this the network subgraph's endpoint?")
@@ -103,7 +103,7 @@ func (r *reading) pin(meta metaRow) error {
 		}
 		return nil
 	}
-	seconds, ok := meta.Block.Timestamp.uint()
+	seconds, ok := meta.Block.Timestamp.Uint()
 	if !ok {
 		return fmt.Errorf("block %d has no timestamp", number)
 	}
@@ -117,8 +117,12 @@ func (r *reading) pin(meta metaRow) error {
 	return nil
 }
 
-// everything reads the whole topology.
-func (r *reading) everything(ctx context.Context) error {
+// everything reads the whole topology. It makes room for about so many rows, since
+// growing would copy them many times.
+func (r *reading) everything(ctx context.Context, subgraphs, deployments int) error {
+	r.topology.Subgraphs = make([]topology.Lineage, 0, subgraphs+PageSize)
+	r.topology.Deployments = make([]topology.Manifest, 0, deployments+PageSize)
+	r.deployments = make(map[idPrefix]uint32, deployments)
 	if err := r.subgraphs(ctx); err != nil {
 		return err
 	}
@@ -129,16 +133,16 @@ func (r *reading) everything(ctx context.Context) error {
 }
 
 func subgraphsAfter(id string, limit int) string {
-	return fmt.Sprintf(subgraphsField, limit, fmt.Sprintf("id_gt: %q", id), versionPageSize, "")
+	return fmt.Sprintf(subgraphsField, limit, fmt.Sprintf("id_gt: %q", id), VersionPageSize, "")
 }
 
 func (r *reading) subgraphs(ctx context.Context) error {
 	for last, more := "", true; more; {
-		page, err := r.query(ctx, subgraphsAfter(last, pageSize))
+		page, err := r.query(ctx, subgraphsAfter(last, PageSize))
 		if err != nil {
 			return err
 		}
-		if more = len(page.subgraphs) >= pageSize; more {
+		if more = len(page.subgraphs) >= PageSize; more {
 			if last, err = advance(last, string(page.subgraphs[len(page.subgraphs)-1].id)); err != nil {
 				return err
 			}
@@ -156,7 +160,7 @@ func (r *reading) subgraphs(ctx context.Context) error {
 type cutOff struct {
 	position int
 	id       string
-	oldest   digits
+	oldest   peer.Digits
 }
 
 func (r *reading) addSubgraphs(rows []subgraphRow) (unfinished []cutOff) {
@@ -166,23 +170,23 @@ func (r *reading) addSubgraphs(rows []subgraphRow) (unfinished []cutOff) {
 			r.skipped++
 			continue
 		}
-		if n := len(row.versions); n >= versionPageSize {
+		if n := len(row.versions); n >= VersionPageSize {
 			unfinished = append(unfinished, cutOff{len(r.topology.Subgraphs), string(row.id), row.versions[n-1].version})
 		}
-		r.topology.Subgraphs = append(r.topology.Subgraphs, lineage{id, r.appendVersions(nil, row.versions)})
+		r.topology.Subgraphs = append(r.topology.Subgraphs, topology.Lineage{ID: id, Versions: r.appendVersions(nil, row.versions)})
 	}
 	return unfinished
 }
 
 func (r *reading) olderVersions(ctx context.Context, rest cutOff) error {
 	for into := &r.topology.Subgraphs[rest.position]; ; {
-		oldest, ok := rest.oldest.uint()
+		oldest, ok := rest.oldest.Uint()
 		if !ok {
 			r.skipped++
 			return nil
 		}
 		older := fmt.Sprintf(", where: {version_lt: %d}", oldest)
-		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", rest.id), versionPageSize, older))
+		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", rest.id), VersionPageSize, older))
 		if err != nil {
 			return err
 		}
@@ -190,7 +194,7 @@ func (r *reading) olderVersions(ctx context.Context, rest cutOff) error {
 			return fmt.Errorf("subgraph %v is missing from the pinned block", into.ID)
 		}
 		versions := page.subgraphs[0].versions
-		if into.Versions = r.appendVersions(into.Versions, versions); len(versions) < versionPageSize {
+		if into.Versions = r.appendVersions(into.Versions, versions); len(versions) < VersionPageSize {
 			return nil
 		}
 		rest.oldest = versions[len(versions)-1].version
@@ -199,28 +203,23 @@ func (r *reading) olderVersions(ctx context.Context, rest cutOff) error {
 
 func (r *reading) appendVersions(versions []uint32, rows []versionRow) []uint32 {
 	for i := range rows {
-		if position := r.deployment(&rows[i].deployment); position != noDeployment {
+		if position := r.deployment(&rows[i].deployment); position != topology.NoDeployment {
 			versions = append(versions, position)
 		}
 	}
 	return versions
 }
 
-// allocationsOf reads one indexer's active allocations.
-func (r *reading) allocationsOf(ctx context.Context, indexer graph.IndexerID) error {
-	return r.allocations(ctx, fmt.Sprintf(", indexer: %q", indexer))
-}
-
 func (r *reading) allocations(ctx context.Context, filter string) error {
 	for last := ""; ; {
-		page, err := r.allocationsAfter(ctx, last, pageSize, filter)
+		page, err := r.allocationsAfter(ctx, last, PageSize, filter)
 		if err != nil {
 			return err
 		}
 		for i := range page.allocations {
 			r.addAllocation(&page.allocations[i])
 		}
-		if len(page.allocations) < pageSize {
+		if len(page.allocations) < PageSize {
 			return nil
 		}
 		if last, err = advance(last, string(page.allocations[len(page.allocations)-1].id)); err != nil {
@@ -260,7 +259,7 @@ func (r *reading) addAllocation(row *allocationRow) {
 	if !known {
 		at = len(r.topology.Indexers)
 		r.indexers[indexer] = at
-		entry := registration{ID: indexer, Stake: string(row.stake)}
+		entry := topology.Registration{ID: indexer, Stake: string(row.stake)}
 		if len(row.url) <= maxURLBytes {
 			entry.URL = strings.TrimSpace(strings.ToValidUTF8(string(row.url), "\uFFFD"))
 		}
@@ -272,27 +271,28 @@ func (r *reading) addAllocation(row *allocationRow) {
 		high = math.MaxUint64
 	}
 	entry := &r.topology.Indexers[at]
-	entry.Allocations = append(entry.Allocations,
-		allocation{graph.AllocationID(id), r.deployment(&row.deployment), [2]uint64{high, low}, row.legacy})
+	entry.Allocations = append(entry.Allocations, topology.Allocation{
+		ID: graph.AllocationID(id), Deployment: r.deployment(&row.deployment), Tokens: [2]uint64{high, low}, Legacy: row.legacy,
+	})
 }
 
-// deployment returns a deployment's position, or noDeployment if it is not valid.
+// deployment returns a deployment's position, or NoDeployment if it is not valid.
 func (r *reading) deployment(row *deploymentRow) uint32 {
 	if len(row.network) == 0 {
-		return noDeployment
+		return topology.NoDeployment
 	}
 	id, err := graph.ParseDeploymentID(string(row.ipfsHash))
-	start, ok := row.startBlock.uint()
-	if err != nil || !ok && row.startBlock.present {
+	start, _ := row.startBlock.Uint()
+	if err != nil || row.startBlock.Junk() {
 		r.skipped++
-		return noDeployment
+		return topology.NoDeployment
 	}
 	key := idPrefix(id[:len(idPrefix{})])
 	position, known := r.deployments[key]
 	if !known || r.topology.Deployments[position].ID != id {
 		position = uint32(len(r.topology.Deployments))
 		r.deployments[key] = position
-		r.topology.Deployments = append(r.topology.Deployments, manifest{id, r.network(row.network), start})
+		r.topology.Deployments = append(r.topology.Deployments, topology.Manifest{ID: id, Network: r.network(row.network), StartBlock: start})
 	}
 	return position
 }

@@ -1,4 +1,4 @@
-package discovery
+package peer
 
 import (
 	"encoding/json"
@@ -39,12 +39,14 @@ func FuzzRows(f *testing.F) {
 			_, _ = rowsOf(elements, 64) // it need only end
 			return
 		}
-		rows, err := rowsOf(`{"data":{"f":[`+elements+`]}}`, maxSmallReply)
+		rows, err := rowsOf(`{"data":{"f":[`+elements+`]}}`, 64<<10)
 		if err != nil || len(rows) != len(want) {
 			t.Fatalf("got %q, %v", rows, err)
 		}
 		for i := range rows {
-			equal(t, "row", rows[i], string(want[i]))
+			if rows[i] != string(want[i]) {
+				t.Errorf("row = %s, want %s", rows[i], want[i])
+			}
 		}
 	})
 }

@@ -1,8 +1,9 @@
-package discovery
+package peer
 
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -25,9 +26,30 @@ var (
 	windows = sync.Pool{New: func() any { return new([windowBytes]byte) }}
 )
 
-// readRows calls each with the text of every element of {"data":{field:[…]}},
-// which is valid only during the call and at most about rowLimit bytes long. It
-// fails if the list is missing, but not for errors beside it.
+// List is a query for one list, with the bounds on its reply.
+type List struct {
+	Field, Arguments, Selection string
+
+	RowLimit int    // about the most bytes in one row
+	Budget   *int64 // bytes, which the reply spends, so several can share them
+}
+
+// Rows calls each with the text of every row, which is valid only during the
+// call. It fails if the list is missing, but not for errors beside it.
+func (p Peer) Rows(ctx context.Context, list List, each func(row []byte)) error {
+	body, err := p.open(ctx, "{"+list.Field+"("+list.Arguments+"){"+list.Selection+"}}")
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	if err := readRows(&meter{body, list.Budget}, list.Field, list.RowLimit, each); err != nil {
+		return err
+	}
+	// Reading to the end lets the connection be used again.
+	_, _ = io.CopyN(io.Discard, body, MaxErrorBytes)
+	return nil
+}
+
 func readRows(body io.Reader, field string, rowLimit int, each func(row []byte)) error {
 	buffer := windows.Get().(*[windowBytes]byte)
 	defer windows.Put(buffer)
