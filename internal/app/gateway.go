@@ -41,7 +41,8 @@ type Environment struct {
 	Version string
 	// SpoolDir replaces the export spool in data_dir.
 	SpoolDir string
-	// Dial replaces the network that indexers are reached on. It is for tests.
+	// Dial replaces the network that indexers, and x402's facilitator and Redis, are
+	// reached on. It is for tests.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
 	// DevPanel adds the switches of `gateway dev` to the console.
 	DevPanel console.Routes

@@ -2,6 +2,7 @@ package app
 
 import (
 	"fmt"
+	"net/http"
 
 	"graphgateway/internal/config"
 	"graphgateway/internal/x402"
@@ -31,6 +32,9 @@ func (g *Gateway) openTill() (err error) {
 	}
 	options := x402Options(g.cfg)
 	options.Logger, options.Metrics = g.env.Logs.For("x402"), g.registry
+	if dial := g.env.Dial; dial != nil {
+		options.Transport, options.RedisDial = &http.Transport{DialContext: dial}, dial
+	}
 	if g.till, err = x402.New(options); err != nil {
 		return fmt.Errorf("x402: %w", err)
 	}

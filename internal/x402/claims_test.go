@@ -20,7 +20,7 @@ func startRedisClaims(t *testing.T) *redisClaims {
 	if err != nil {
 		t.Fatal(err)
 	}
-	store, err := newRedisClaims(redistest.Start(t).URL(), offer)
+	store, err := newRedisClaims(redistest.Start(t).URL(), redistest.Dial, offer)
 	if err != nil {
 		t.Fatal(err)
 	}

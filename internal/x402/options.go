@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/redisconn"
 )
 
 // offerSeconds is how long clients are asked to keep an authorization valid.
@@ -26,9 +27,10 @@ type Options struct {
 	FacilitatorHeaders map[string]string // secrets
 	Transport          http.RoundTripper // to the facilitator; nil: the network
 
-	RedisURL     string        // a secret; empty: claims stay in this process
-	QueryTimeout time.Duration // the longest that a query runs
-	MaxOpen      int           // payments being verified, served or settled at once
+	RedisURL     string         // a secret; empty: claims stay in this process
+	RedisDial    redisconn.Dial // nil: the network
+	QueryTimeout time.Duration  // the longest that a query runs
+	MaxOpen      int            // payments being verified, served or settled at once
 
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer

@@ -25,8 +25,8 @@ type redisClaims struct {
 	token  string
 }
 
-func newRedisClaims(url string, offer Offer) (*redisClaims, error) {
-	client, err := redisconn.Open(url)
+func newRedisClaims(url string, dial redisconn.Dial, offer Offer) (*redisClaims, error) {
+	client, err := redisconn.OpenOn(url, dial)
 	if err != nil {
 		return nil, err
 	}

@@ -80,7 +80,7 @@ func New(options Options) (*Till, error) {
 	}
 	var store claims = newMemoryClaims(maxClaimsInMemory)
 	if options.RedisURL != "" {
-		if store, err = newRedisClaims(options.RedisURL, offer); err != nil {
+		if store, err = newRedisClaims(options.RedisURL, options.RedisDial, offer); err != nil {
 			return nil, err
 		}
 	}

@@ -35,7 +35,13 @@ const Timeout = 2 * time.Second
 //	redis://[user:password@]host[:port][/database]
 //	redis+sentinel://[user:password@]host[:port],…/master[/database]
 //	redis+cluster://[user:password@]host[:port],…
-func Open(rawURL string) (redis.UniversalClient, error) {
+func Open(rawURL string) (redis.UniversalClient, error) { return OpenOn(rawURL, nil) }
+
+// Dial makes a connection.
+type Dial = func(ctx context.Context, network, address string) (net.Conn, error)
+
+// OpenOn is Open for tests: dial, unless it is nil, replaces the network and TLS.
+func OpenOn(rawURL string, dial Dial) (redis.UniversalClient, error) {
 	t, err := parse(rawURL)
 	if err != nil {
 		return nil, fmt.Errorf("bad Redis URL: %w", err)
@@ -49,6 +55,7 @@ func Open(rawURL string) (redis.UniversalClient, error) {
 		SentinelUsername: t.query.Get("sentinel_username"),
 		SentinelPassword: t.query.Get("sentinel_password"),
 
+		Dialer:                   dial,
 		DialTimeout:              Timeout,
 		ReadTimeout:              Timeout,
 		WriteTimeout:             Timeout,

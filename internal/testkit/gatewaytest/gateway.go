@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"sync"
@@ -17,6 +18,7 @@ import (
 	"graphgateway/internal/app"
 	"graphgateway/internal/config"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/devnet/ports"
 	"graphgateway/internal/lib/logging"
 )
 
@@ -57,29 +59,58 @@ func Start(t testing.TB, options devnet.Options, edit func(Settings)) *Gateway {
 func Launch(t testing.TB, network *devnet.Network, inMemory bool, edit func(Settings)) *Gateway {
 	t.Helper()
 	cfg := parse(t, network, edit)
-	g := &Gateway{Net: network}
-	env := app.Environment{Logs: logging.New(&g.log, "debug", true), Version: "v0.0.1-test"}
 	if inMemory {
-		env.Dial = network.Dial
+		return launch(t, network, cfg, network.Dial, app.Ports{})
 	}
+	listeners, err := app.Listen(cfg)
+	if err != nil {
+		t.Fatal(err)
+	}
+	g := launch(t, network, cfg, nil, listeners)
+	g.connect(listeners, nil)
+	return g
+}
+
+// Dial makes a connection.
+type Dial = func(ctx context.Context, network, address string) (net.Conn, error)
+
+// StartOnPipes runs a ready gateway in a synctest bubble, where requests pass
+// through HTTP servers as they do on sockets. It reaches its peers through dial.
+func StartOnPipes(t testing.TB, network *devnet.Network, dial Dial, edit func(Settings)) *Gateway {
+	t.Helper()
+	t.Cleanup(func() { time.Sleep(time.Second) }) // net/http lingers before it closes a connection
+	public, private := ports.InMemory(7700), ports.InMemory(7301)
+	listeners := app.Ports{Public: public, Private: private}
+	g := launch(t, network, parse(t, network, edit), dial, listeners)
+	g.connect(listeners, func(ctx context.Context, _, address string) (net.Conn, error) {
+		if address == private.Addr().String() {
+			return private.Dial(ctx)
+		}
+		return public.Dial(ctx)
+	})
+	g.AwaitReady(t)
+	return g
+}
+
+func (g *Gateway) connect(listeners app.Ports, dial Dial) {
+	client := &http.Client{Transport: &http.Transport{DialContext: dial, DisableCompression: true, MaxIdleConnsPerHost: 64}}
+	g.Client = Client{"http://" + listeners.Public.Addr().String(), client}
+	g.Private = Client{"http://" + listeners.Private.Addr().String(), client}
+}
+
+func launch(t testing.TB, network *devnet.Network, cfg *config.Config, dial Dial, listeners app.Ports) *Gateway {
+	t.Helper()
+	g := &Gateway{Net: network}
+	env := app.Environment{Logs: logging.New(&g.log, "debug", true), Version: "v0.0.1-test", Dial: dial}
 	var err error
 	if g.App, err = app.New(cfg, env); err != nil {
 		env.Logs.Close()
 		t.Fatal(err)
 	}
-	var ports app.Ports
 	g.Client, g.Private = Direct(g.App.Public()), Direct(g.App.Private())
-	if !inMemory {
-		if ports, err = app.Listen(cfg); err != nil {
-			t.Fatal(err)
-		}
-		client := &http.Client{Transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64}}
-		g.Client = Client{"http://" + ports.Public.Addr().String(), client}
-		g.Private = Client{"http://" + ports.Private.Addr().String(), client}
-	}
 	ctx, cancel := context.WithCancel(context.Background())
 	stopped := make(chan error, 1)
-	go func() { stopped <- g.App.Run(ctx, ports) }()
+	go func() { stopped <- g.App.Run(ctx, listeners) }()
 	g.stop = sync.OnceFunc(func() {
 		g.HTTP.CloseIdleConnections()
 		cancel()

@@ -5,13 +5,16 @@ package redistest
 
 import (
 	"bufio"
+	"context"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/alicebob/miniredis/v2"
 
@@ -78,6 +81,22 @@ func (s *Server) Addr() string { return "127.0.0.1:" + strconv.Itoa(s.port) }
 
 // URL returns the server's redis:// URL.
 func (s *Server) URL() string { return "redis://" + s.Addr() }
+
+// Dial makes a connection that ignores deadlines. A socket's deadlines run on real
+// time even in a synctest bubble, so a pause of the machine would pass them.
+func Dial(_ context.Context, network, address string) (net.Conn, error) {
+	conn, err := net.Dial(network, address)
+	if err != nil {
+		return nil, err
+	}
+	return untimed{conn}, nil
+}
+
+type untimed struct{ net.Conn }
+
+func (untimed) SetDeadline(time.Time) error      { return nil }
+func (untimed) SetReadDeadline(time.Time) error  { return nil }
+func (untimed) SetWriteDeadline(time.Time) error { return nil }
 
 // Kill ends the server abruptly, if it runs.
 func (s *Server) Kill() {
