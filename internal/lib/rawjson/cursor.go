@@ -63,16 +63,17 @@ func (c *Cursor) Skip(n int) { c.at, c.untaken = c.at+n, false }
 
 // Raw returns any value's text.
 func (c *Cursor) Raw() []byte {
-	c.peek()
-	end := skipValue(c.data, c.at, maxDepth)
-	for (end == invalid || end == len(c.data)) && c.fill() { // a number could go on
-		end = skipValue(c.data, c.at, maxDepth)
+	for {
+		c.at = skipSpace(c.data, c.at)
+		start, end := c.at, skipValue(c.data, c.at, maxDepth)
+		if (end == invalid || end == len(c.data)) && c.fill() { // a number could go on
+			continue
+		}
+		if c.at, c.untaken = end, false; end == invalid {
+			return nil
+		}
+		return c.data[start:end]
 	}
-	start := c.at
-	if c.at, c.untaken = end, false; end == invalid {
-		return nil
-	}
-	return c.data[start:end]
 }
 
 // Text returns a string's content, which is part of the document unless it has escapes.
@@ -80,7 +81,10 @@ func (c *Cursor) Text() []byte {
 	if !c.opens('"') {
 		return nil
 	}
-	quoted := c.Raw()
+	return c.unquote(c.Raw())
+}
+
+func (c *Cursor) unquote(quoted []byte) []byte {
 	if quoted != nil && bytes.IndexByte(quoted, '\\') < 0 {
 		return quoted[1 : len(quoted)-1]
 	}
@@ -146,15 +150,6 @@ func (c *Cursor) peek() byte {
 	}
 }
 
-// take steps over a punctuation mark, if it comes next.
-func (c *Cursor) take(mark byte) bool {
-	found := c.peek() == mark
-	if found {
-		c.Skip(1)
-	}
-	return found
-}
-
 // opens reports whether the value starts with opener, and skips it if not.
 func (c *Cursor) opens(opener byte) bool {
 	if c.peek() == opener {
@@ -166,24 +161,31 @@ func (c *Cursor) opens(opener byte) bool {
 
 // enter steps into a container, and reports whether it has an item.
 func (c *Cursor) enter(opener, closer byte) bool {
-	return c.opens(opener) && c.take(opener) && !c.take(closer)
+	if !c.opens(opener) {
+		return false
+	}
+	c.Skip(1)
+	empty := c.peek() == closer
+	if empty {
+		c.at++
+	}
+	return !empty
 }
 
 // key reads up to a member's value.
 func (c *Cursor) key() []byte {
-	if c.peek() != '"' {
-		c.at = invalid
+	for {
+		start := skipSpace(c.data, c.at)
+		end := skipString(c.data, start)
+		value := skipColon(c.data, end)
+		if (value == invalid || value == len(c.data)) && c.fill() {
+			continue
+		}
+		if c.at, c.untaken = value, true; value == invalid {
+			return nil
+		}
+		return c.unquote(c.data[start:end])
 	}
-	key := c.Text()
-	if c.more != nil {
-		key = bytes.Clone(key)
-	}
-	if !c.take(':') {
-		c.at = invalid
-	}
-	c.peek()
-	c.untaken = true
-	return key
 }
 
 // next steps past an item, and reports whether another follows.
@@ -191,9 +193,9 @@ func (c *Cursor) next(wanted bool, closer byte) bool {
 	if wanted && c.untaken {
 		c.Raw()
 	}
-	more := wanted && c.take(',')
-	if !wanted || !more && !c.take(closer) {
+	mark := c.peek()
+	if c.at++; !wanted || mark != ',' && mark != closer {
 		c.at = invalid
 	}
-	return more
+	return wanted && mark == ','
 }
