@@ -9,6 +9,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/indexer"
 	"graphgateway/internal/standing"
 )
 
@@ -46,7 +47,10 @@ func (r *Report) judge(pair *standing.Pair, outcome *dispatch.Outcome, took time
 	name, own := "indexer "+pair.Indexer.String(), pair.Allocation == graph.AllocationID{}
 	switch failure := outcome.Err; {
 	case failure == nil:
-		summary := fmt.Sprintf("answered in %d ms, %.0f s behind", took.Milliseconds(), outcome.Behind.Seconds())
+		summary := fmt.Sprintf("answered in %d ms", took.Milliseconds())
+		if outcome.Behind != nil {
+			summary += fmt.Sprintf(", %.0f s behind", outcome.Behind.Seconds())
+		}
 		switch flaw := readProbe(outcome.Body); {
 		case flaw != nil:
 			r.Fail(name, summary+", but "+flaw.Error(), remedy(dispatch.IndexerError{Says: flaw.Error()}, own))
@@ -69,28 +73,10 @@ func (r *Report) judge(pair *standing.Pair, outcome *dispatch.Outcome, took time
 	}
 }
 
-// refusalRemedies go by indexer-service's words, since most refusals share a status.
-var refusalRemedies = []struct{ fragment, remedy string }{
-	{"No sender found for signer", "it does not know our signer: authorize the signer and keep over 0.1 GRT in escrow for this indexer " +
-		"(`gateway escrow` does both), check receipts.chain_id and receipts.verifier, and allow it a minute to notice"},
-	{"No Tap receipt was found", "it cannot read our receipts: it runs an indexer-service before 2.0.0, or a proxy drops the tap-receipt header"},
-	{"sufficient balance", "the payer's escrow for this indexer is empty or thawing: run `gateway escrow`"},
-	{"denylisted", "it has stopped trusting the payer: it must list our aggregator's URL for the payer and reach it, and escrow must cover what it is owed"},
-	{"outside of current system time", "our clock and its clock differ by over a minute"},
-	{"higher than the limit", "the fee is above the most that it takes for one receipt: lower query_fees_target"},
-	{"Closing RAV already redeemed", "it has collected its last payment for the allocation that the network subgraph lists: " +
-		"if this lasts, trusted_indexers are behind or the indexer must reallocate"},
-	{"Invalid service_provider", "its registered URL leads to another indexer's service, which is the indexer's to mend"},
-	{"Failed to process query", "it took the receipt, but its graph-node is down or too slow, which is the indexer's to mend"},
-	{"/status: status 502", "its URL answers, but the graph-node or service behind it is down, which is the indexer's to mend"},
-	{"Invalid payer", "receipts.payer is not the account that authorized receipts.signer"},
-	{"Invalid data_service", "subgraph_service is not this network's SubgraphService contract"},
-}
-
 var reasonRemedies = map[graph.Reason]string{
 	graph.ReasonPriceRefused:      "its price is above the budget: raise query_fees_target to use it",
 	graph.ReasonAllocationRefused: "it does not know the allocation that the network subgraph lists; this passes within a minute or two of a reallocation",
-	graph.ReasonPaymentRefused:    "it refuses our payment: check the signer's authorization and the payer's escrow for this indexer",
+	graph.ReasonPaymentRefused:    indexer.EscrowRemedy,
 	graph.ReasonBadAttestation:    "if every indexer fails so, attestations.chain_id or attestations.dispute_manager is wrong; otherwise it is this indexer's fault",
 	graph.ReasonBlocked:           "it is on a blocklist: see blocklist and ip_blocker_db",
 	graph.ReasonNotSupported:      "its software is below min_indexer_version or min_graph_node_version",
@@ -106,10 +92,8 @@ func remedy(refusal dispatch.IndexerError, own bool) string {
 	if own {
 		return OwnRemedy
 	}
-	for _, known := range refusalRemedies {
-		if strings.Contains(refusal.Says, known.fragment) {
-			return known.remedy
-		}
+	if remedy := indexer.Remedy(refusal.Says); remedy != "" {
+		return remedy
 	}
 	if remedy, ok := reasonRemedies[refusal.Reason]; ok {
 		return remedy

@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"cmp"
 	"log/slog"
 	"time"
 
@@ -104,7 +105,7 @@ func (s *search) record(a *attempt, verdict standing.Verdict, now time.Time) {
 	}
 	s.d.metrics.paymentRefusals.Inc()
 	if before != graph.ReasonPaymentRefused {
-		s.d.opts.AttemptLog.Warn("an indexer refuses our receipts, so we back off; "+indexer.PaymentRemedy(a.failure.Message),
+		s.d.opts.AttemptLog.Warn("an indexer refuses our receipts, so we back off; "+cmp.Or(indexer.Remedy(a.failure.Message), indexer.EscrowRemedy),
 			slog.String("indexer", c.id().String()), slog.String("deployment", c.version.page.String()), slog.String("indexer_says", a.failure.Message))
 	}
 }

@@ -125,7 +125,7 @@ func refusal(request *Request, response *httppool.Reply) *Failure {
 	case status == http.StatusPaymentRequired:
 		f.Reason = graph.ReasonPaymentRefused
 	case status == http.StatusBadRequest:
-		f.Reason = cmp.Or(receiptRefusalIn(f.Message).reason, f.Reason)
+		f.Reason = cmp.Or(complaintIn(f.Message).reason, f.Reason)
 	}
 	return f
 }
