@@ -4,9 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
-	"graphgateway/internal/lib/redisconn"
+	"graphgateway/auth/internal/ledger"
 )
 
 // CheckSource is CheckKeys without the count.
@@ -73,16 +72,5 @@ func CheckRedis(ctx context.Context, options Options) (summary string, err error
 	if options.RedisURL == "" {
 		return "not configured: limits are local to each replica", nil
 	}
-	client, err := redisconn.Open(options.RedisURL)
-	if err != nil {
-		return "", err
-	}
-	defer client.Close()
-	store, start := newRedisStore(client), time.Now()
-	probe := store.meterCall(meterID{}, 0, 0)
-	store.run(ctx, []*call{probe})
-	if _, err := probe.meterReply(); err != nil {
-		return "", fmt.Errorf("running a script in Redis: %w", err)
-	}
-	return fmt.Sprintf("ran a script in %s", time.Since(start).Round(100*time.Microsecond)), nil
+	return ledger.Probe(ctx, options.RedisURL)
 }

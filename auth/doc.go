@@ -9,6 +9,4 @@
 //     read denies.
 //   - Keys are held and named by their SHA-256 digest only, so none can reach a
 //     log, an error, the spend file or Redis.
-//   - Spend is a set of counters that only grow, one for each process. Merging
-//     takes the larger value, so it can be repeated in any order.
 package auth

@@ -1,10 +1,12 @@
 package auth
 
 import (
+	"math"
 	"net/netip"
 	"slices"
 	"time"
 
+	"graphgateway/auth/internal/ledger"
 	"graphgateway/graph"
 )
 
@@ -15,7 +17,7 @@ type Grant struct {
 	rules     *rules // nil: unrestricted
 	limits    Limits
 	account   digest
-	ledger    *ledger // nil: nothing is counted
+	ledger    *ledger.Ledger // nil: nothing is counted
 }
 
 // Anonymous returns the grant of someone who pays for each query: it has no
@@ -52,7 +54,7 @@ func (g *Grant) Admit(caller netip.Addr) error {
 	if g.limits.RatePerSecond <= 0 && g.limits.RatePerCaller <= 0 {
 		return nil
 	}
-	return g.ledger.admit(g.account, g.limits, callerNetwork(caller), time.Now())
+	return limitError(g.ledger.Admit(g.account, g.limits.RatePerSecond, g.limits.RatePerCaller, callerNetwork(caller), time.Now()))
 }
 
 // Reserve sets fees aside before their receipts are signed. A query may call it
@@ -61,13 +63,13 @@ func (g *Grant) Reserve(amount USD) error {
 	if g.ledger == nil {
 		return nil
 	}
-	return g.ledger.reserve(g.account, amount, g.limits.MonthlyCap, time.Now())
+	return limitError(g.ledger.Reserve(g.account, ledger.USD(amount), ledger.USD(g.limits.MonthlyCap), time.Now()))
 }
 
 // Settle counts a query and what it spent, and releases what it reserved.
 func (g *Grant) Settle(reserved, spent USD) {
 	if g.ledger != nil {
-		g.ledger.settle(g.account, reserved, spent, time.Now())
+		g.ledger.Settle(g.account, ledger.USD(reserved), ledger.USD(spent), time.Now())
 	}
 }
 
@@ -86,21 +88,21 @@ type Usage struct {
 // Usage reports the key's use on all replicas. Unlike the other methods it may
 // wait for Redis, for up to a second.
 func (g *Grant) Usage() Usage {
-	current, total := monthOf(time.Now()), count{}
+	month, queries, spent := time.Now().UTC(), uint64(0), ledger.USD(0)
 	if g.ledger != nil {
-		current, total = g.ledger.usage(g.account)
+		month, queries, spent = g.ledger.Usage(g.account)
 	}
 	usage := Usage{
-		Month:         current.String(),
-		ResetsAt:      (current + 1).start(),
-		Queries:       total.queries,
-		SpentUSD:      total.spent.Float(),
+		Month:         month.Format("2006-01"),
+		ResetsAt:      time.Date(month.Year(), month.Month()+1, 1, 0, 0, 0, 0, time.UTC),
+		Queries:       queries,
+		SpentUSD:      USD(spent).Float(),
 		MonthlyCapUSD: ifSet(g.limits.MonthlyCap.Float()),
 		RatePerSecond: ifSet(g.limits.RatePerSecond),
 		RatePerCaller: ifSet(g.limits.RatePerCaller),
 	}
-	if g.limits.MonthlyCap > 0 {
-		usage.RemainingUSD = new(g.limits.MonthlyCap.minus(total.spent).Float())
+	if limit := g.limits.MonthlyCap; limit > 0 {
+		usage.RemainingUSD = new((limit - min(limit, USD(spent))).Float())
 	}
 	return usage
 }
@@ -111,3 +113,62 @@ func ifSet(limit float64) *float64 {
 	}
 	return &limit
 }
+
+// Kind classifies a refusal.
+type Kind uint8
+
+// The kinds of refusal.
+const (
+	Unauthenticated Kind = iota + 1
+	Forbidden
+	PaymentRequired
+	RateLimited
+)
+
+// Error is a refusal. Its message is meant for the client and holds no secret.
+type Error struct {
+	Kind    Kind
+	Message string
+	// RetryAfter is positive for RateLimited and zero otherwise.
+	RetryAfter time.Duration
+}
+
+func (e *Error) Error() string { return e.Message }
+
+func refuse(kind Kind, message string) error { return &Error{Kind: kind, Message: message} }
+
+// limitError words the ledger's verdict, which is nil if the query may go on.
+func limitError(r *ledger.Refusal) error {
+	switch {
+	case r == nil:
+		return nil
+	case r.Wait > 0:
+		return &Error{Kind: RateLimited, Message: r.Message, RetryAfter: r.Wait}
+	}
+	return refuse(PaymentRequired, r.Message)
+}
+
+// USD is an amount in billionths of a dollar.
+type USD uint64
+
+const nanosPerDollar = 1e9
+
+// Dollars converts an amount, rounding up so that no fee is free. Negative
+// amounts and NaN become zero; amounts too large become the largest USD.
+func Dollars(amount float64) USD {
+	nanos := amount * nanosPerDollar
+	switch {
+	case !(nanos > 0):
+		return 0
+	case nanos >= math.MaxUint64:
+		return math.MaxUint64
+	}
+	// A whole number of nano-dollars must not gain one from the product's rounding.
+	if nearest := math.Round(nanos); nearest/nanosPerDollar == amount {
+		return USD(nearest)
+	}
+	return USD(math.Ceil(nanos))
+}
+
+// Float returns the amount in dollars.
+func (u USD) Float() float64 { return float64(u) / nanosPerDollar }

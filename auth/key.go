@@ -2,12 +2,12 @@ package auth
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
 	"slices"
 	"strings"
 
+	"graphgateway/auth/internal/ledger"
 	"graphgateway/graph"
 	"graphgateway/internal/lib/text"
 )
@@ -24,23 +24,19 @@ const (
 
 // ParseStatus reads a query_status.
 func ParseStatus(name string) (Status, error) {
-	for status := range MonthlyCapReached + 1 {
-		if name == status.String() {
-			return status, nil
-		}
+	if i := slices.Index(statusNames, name); i >= 0 {
+		return Status(i), nil
 	}
 	return ServiceShutoff, fmt.Errorf("unknown query status %q: want ACTIVE, SERVICE_SHUTOFF or MONTHLY_CAP_REACHED", text.Clip(name, 24))
 }
 
+var statusNames = []string{"ACTIVE", "SERVICE_SHUTOFF", "MONTHLY_CAP_REACHED"}
+
 func (s Status) String() string {
-	switch s {
-	case Active:
-		return "ACTIVE"
-	case MonthlyCapReached:
-		return "MONTHLY_CAP_REACHED"
-	default:
-		return "SERVICE_SHUTOFF"
+	if s > MonthlyCapReached {
+		s = ServiceShutoff
 	}
+	return statusNames[s]
 }
 
 // Limits bound the use of one key. A zero field is not set.
@@ -69,12 +65,7 @@ type Key struct {
 }
 
 // digest stands for a key, or names an account, without revealing it.
-type digest [16]byte
-
-func digestOf(data []byte) digest {
-	sum := sha256.Sum256(data)
-	return digest(sum[:len(digest{})])
-}
+type digest = ledger.ID
 
 // keyDigest reports false for anything but 32 hex digits. Letter case matters.
 func keyDigest(key string) (digest, bool) {
@@ -87,14 +78,12 @@ func keyDigest(key string) (digest, bool) {
 	if _, err := hex.Decode(decoded[:], digits[:]); err != nil {
 		return digest{}, false
 	}
-	return digestOf(digits[:]), true
+	return ledger.IDOf(digits[:]), true
 }
 
 // identityDigest names the account of a key that its source identifies, so
 // that limits and spend outlive a rotation.
-func identityDigest(id string) digest { return digestOf([]byte("id:" + id)) }
-
-func (d digest) String() string { return hex.EncodeToString(d[:]) }
+func identityDigest(id string) digest { return ledger.IDOf([]byte("id:" + id)) }
 
 // rules are what a key may do. They never change once published.
 type rules struct {
@@ -128,10 +117,7 @@ func (r rules) compact() *rules {
 
 // usable reports whether any request could pass the rules, which may be nil.
 func (r *rules) usable(paymentRequired bool) bool {
-	if r == nil {
-		return true
-	}
-	return (r.status == Active || !paymentRequired) && !r.unreadable && (!r.restricted || len(r.subgraphs) > 0)
+	return r == nil || (r.status == Active || !paymentRequired) && !r.unreadable && (!r.restricted || len(r.subgraphs) > 0)
 }
 
 func (r *rules) allowsOrigin(origin string) bool {

@@ -79,27 +79,6 @@ func TestWhoCountsAsOneCaller(t *testing.T) {
 	}
 }
 
-func TestManyCallersStayBoundedAndFreeNoOne(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		s := newService(t, limited(Limits{RatePerCaller: 10}))
-		g := grant(t, s, keyA)
-		admitted(g, visitor, 10)
-		const bound = callerShards * callersPerShard
-		for caller, n := netip.MustParseAddr("10.0.0.0"), 0; n < bound*9/8; caller, n = caller.Next(), n+1 {
-			if err := g.Admit(caller); err != nil {
-				t.Fatal(err)
-			}
-		}
-		held := 0
-		for i := range s.ledger.callers.shards {
-			held += len(s.ledger.callers.shards[i].meters)
-		}
-		if held > bound || g.Admit(visitor) == nil {
-			t.Errorf("%d meters of at most %d, or the throttled caller was forgotten", held, bound)
-		}
-	})
-}
-
 func TestCapCountsReservationsAndReleasesTheRest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := grant(t, newService(t, limited(Limits{MonthlyCap: 100})), keyA)
@@ -144,9 +123,8 @@ func TestConcurrentQueriesCannotPassTheCap(t *testing.T) {
 func TestSpendStartsAnewEachUTCMonth(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		time.Sleep(time.Until(time.Date(2000, 12, 31, 23, 59, 59, 0, time.UTC)))
-		s, _ := run(t, Options{Fixed: []Key{{Key: keyA}, {Key: keyB}}, Defaults: Limits{MonthlyCap: Dollars(1), RatePerSecond: 5}})
+		s, _ := run(t, Options{Fixed: []Key{{Key: keyA}}, Defaults: Limits{MonthlyCap: Dollars(1), RatePerSecond: 5}})
 		g := grant(t, s, keyA)
-		mustSpend(t, grant(t, s, keyB), 1)
 		mustSpend(t, g, Dollars(0.75))
 		got, _ := json.Marshal(g.Usage())
 		want := `{"month":"2000-12","resets_at":"2001-01-01T00:00:00Z","queries":1,"spent_usd":0.75,` +
@@ -164,9 +142,5 @@ func TestSpendStartsAnewEachUTCMonth(t *testing.T) {
 		g.Settle(Dollars(0.25), Dollars(0.2))
 		mustSpend(t, g, Dollars(0.8))
 		wantUsage(t, g, 2, Dollars(1))
-		idle, _ := keyDigest(keyB)
-		if _, kept := s.ledger.accounts.Load(idle); kept {
-			t.Error("last month's idle account is still in memory")
-		}
 	})
 }

@@ -8,9 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/errgroup"
 
-	"graphgateway/internal/lib/redisconn"
+	"graphgateway/auth/internal/ledger"
 )
 
 // Service authenticates queries and keeps their keys' accounts.
@@ -18,10 +20,9 @@ type Service struct {
 	options Options
 	log     *slog.Logger
 	special map[digest]bool
-	metrics *metrics
-	ledger  *ledger
-	file    *spendFile // nil without a data directory
-	sharer  *sharer    // nil without Redis
+	ledger  *ledger.Ledger
+
+	sourceErrors, badRecords prometheus.Counter
 
 	keys atomic.Pointer[keyTable] // nil until the source has been read
 }
@@ -32,7 +33,7 @@ func New(options Options) (*Service, error) {
 	if err := options.validate(); err != nil {
 		return nil, err
 	}
-	s := &Service{options: options, log: options.logger(), special: map[digest]bool{}, ledger: newLedger()}
+	s := &Service{options: options, log: options.logger(), special: map[digest]bool{}}
 	for i, key := range options.Special {
 		if d, ok := keyDigest(key); ok {
 			s.special[d] = true
@@ -43,30 +44,20 @@ func New(options Options) (*Service, error) {
 	if options.URL == nil && options.Topic == nil {
 		s.keys.Store(fixedKeys(options.Fixed, s.log))
 	}
-	s.metrics = newMetrics(options.Metrics, s)
-	if err := s.openStores(); err != nil {
+	metrics := promauto.With(options.Metrics)
+	s.sourceErrors = metrics.NewCounter(prometheus.CounterOpts{Name: "gw_api_key_source_errors_total", Help: "Failed requests for the key list or for a bootstrap."})
+	s.badRecords = metrics.NewCounter(prometheus.CounterOpts{Name: "gw_api_key_bad_records_total", Help: "Keys from the URL or the topic that could not be read."})
+	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_api_keys", Help: "API keys known."}, func() float64 {
+		if table := s.keys.Load(); table != nil {
+			return float64(table.size.Load())
+		}
+		return 0
+	})
+	var err error
+	if s.ledger, err = ledger.Open(options.DataDir, options.RedisURL, s.log, metrics); err != nil {
 		return nil, err
 	}
 	return s, nil
-}
-
-func (s *Service) openStores() (err error) {
-	if s.options.RedisURL != "" {
-		client, err := redisconn.Open(s.options.RedisURL)
-		if err != nil {
-			return err
-		}
-		s.sharer = &sharer{ledger: s.ledger, redis: newRedisStore(client), log: s.log}
-		s.ledger.shared = true
-	}
-	if s.options.DataDir != "" {
-		s.ledger.saved = true
-		s.file, err = openSpendFile(s.options.DataDir, s.ledger, time.Now())
-	}
-	if err != nil && s.sharer != nil {
-		_ = s.sharer.redis.client.Close()
-	}
-	return err
 }
 
 func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
@@ -99,37 +90,8 @@ func (s *Service) Run(ctx context.Context) error {
 	case s.options.Topic != nil:
 		group.Go(func() error { return s.followTopic(ctx) })
 	}
-	if s.sharer != nil {
-		group.Go(func() error { s.sharer.run(ctx); return nil })
-	}
-	group.Go(func() error { s.keepBooks(ctx); return nil })
-	err := group.Wait()
-	if s.file != nil {
-		err = errors.Join(err, s.file.close())
-	}
-	return err
-}
-
-// keepBooks saves spend every second, and frees last month's accounts.
-func (s *Service) keepBooks(ctx context.Context) {
-	current, failing := monthOf(time.Now()), false
-	for pause(ctx, time.Second) {
-		if now := time.Now(); monthOf(now) > current {
-			current = monthOf(now)
-			s.ledger.dropIdle(now)
-		}
-		if s.file == nil {
-			continue
-		}
-		err := s.file.save()
-		if err != nil {
-			s.metrics.saveErrors.Inc()
-			if !failing {
-				s.log.Error("spend is kept in memory until it can be saved", "error", err)
-			}
-		}
-		failing = err != nil
-	}
+	err := s.ledger.Run(ctx)
+	return errors.Join(group.Wait(), err)
 }
 
 // pause waits for d, and reports whether ctx is still live.
@@ -177,7 +139,7 @@ func (s *Service) Authenticate(token, originHeader string) (*Grant, error) {
 func (s *Service) checkRules(r *rules, origin string) error {
 	switch {
 	case s.options.PaymentRequired && r.status == MonthlyCapReached:
-		return overCap()
+		return limitError(ledger.OverCap)
 	case s.options.PaymentRequired && r.status != Active:
 		return refuse(PaymentRequired, "payment required for subsequent requests for this API key")
 	case r.unreadable:

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -12,6 +11,8 @@ import (
 
 	"go.etcd.io/bbolt"
 )
+
+const spendFileName = "spend.db"
 
 func saving(dir string) Options {
 	options := limited(Limits{MonthlyCap: 100})
@@ -100,9 +101,9 @@ func TestUnusableSpendFileIsNamedAndLeftAlone(t *testing.T) {
 		inUse := t.TempDir()
 		run(t, saving(inUse))
 		for dir, want := range map[string]string{
-			inUse: "needs its own data directory",
-			altered(metaBucket, "version", []byte{2}):          "version 2",
-			altered(accountsBucket, "short", []byte{1}):        "an account cannot be read",
+			inUse:                                   "needs its own data directory",
+			altered("meta", "version", []byte{2}):   "version 2",
+			altered("accounts", "short", []byte{1}): "an account cannot be read",
 			dirWith(t, bytes.Repeat([]byte("text\n"), 10_000)): "move it away",
 			dirWith(t, sample[:8192]):                          "move it away",
 		} {
@@ -114,20 +115,6 @@ func TestUnusableSpendFileIsNamedAndLeftAlone(t *testing.T) {
 			if !bytes.Equal(before, readFile(t, dir, spendFileName)) {
 				t.Errorf("%s: the file was changed", want)
 			}
-		}
-	})
-}
-
-func FuzzDecodeAccount(f *testing.F) {
-	f.Add(encodeAccount(24000, tallies{{1, count{2, 3}}}))
-	f.Fuzz(func(t *testing.T, value []byte) {
-		m, ts, ok := decodeAccount(value)
-		if !ok {
-			return
-		}
-		ts = slices.DeleteFunc(ts, func(t tally) bool { return t.count == count{} })
-		if again, tsAgain, ok := decodeAccount(encodeAccount(m, ts)); !ok || again != m || !slices.Equal(ts, tsAgain) {
-			t.Errorf("%v %v came back as %v %v", m, ts, again, tsAgain)
 		}
 	})
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/internal/pb/keyspb"
@@ -109,13 +110,10 @@ func (t *topicKeys) read(ctx context.Context, options *Options, bad func(error),
 // that would revive deleted ones.
 func (s *Service) followTopic(ctx context.Context) error {
 	keys, caughtUp := newTopicKeys(), make(chan struct{})
-	var warnedAt time.Time
+	warning := rate.Sometimes{Interval: time.Minute}
 	bad := func(err error) {
-		s.metrics.badRecords.Inc()
-		if time.Since(warnedAt) >= time.Minute {
-			warnedAt = time.Now()
-			s.log.Warn("record on the key topic ignored", "error", err)
-		}
+		s.badRecords.Inc()
+		warning.Do(func() { s.log.Warn("record on the key topic ignored", "error", err) })
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return keys.read(ctx, &s.options, bad, func() { close(caughtUp) }) })
@@ -148,7 +146,7 @@ func (s *Service) bootstrap(ctx context.Context, keys *topicKeys) {
 		if ctx.Err() != nil {
 			return
 		}
-		s.metrics.sourceErrors.Inc()
+		s.sourceErrors.Inc()
 		s.log.Error("could not have the API keys republished", "error", err)
 		if keys.table.size.Load() > 0 {
 			s.keys.Store(keys.table) // the topic's keys are better than none

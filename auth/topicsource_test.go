@@ -117,7 +117,7 @@ func TestBadTopicRecords(t *testing.T) {
 		if grant(t, s, keyB).AllowsSubgraph(subgraphA) {
 			t.Error("a key with only unparsable subgraphs is unrestricted")
 		}
-		if got := testutil.ToFloat64(s.metrics.badRecords); got != 2 {
+		if got := testutil.ToFloat64(s.badRecords); got != 2 {
 			t.Errorf("%g bad records counted, want 2", got)
 		}
 	})

@@ -2,7 +2,6 @@ package auth
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -40,11 +39,11 @@ func (s *Service) pollURL(ctx context.Context) {
 		case ctx.Err() != nil:
 			return
 		case err != nil:
-			s.metrics.sourceErrors.Inc()
+			s.sourceErrors.Inc()
 			s.log.Error("API keys not refreshed", "error", err)
 		case list.table != last.table:
 			s.keys.Store(list.table)
-			s.metrics.badRecords.Add(float64(list.bad))
+			s.badRecords.Add(float64(list.bad))
 			if last.table == nil || list.bad != last.bad || list.table.size.Load() != last.table.size.Load() {
 				s.log.Info("API keys loaded", "keys", list.table.size.Load(), "unreadable", list.bad)
 			}
@@ -107,7 +106,7 @@ func (o *Options) ask(ctx context.Context, method string, target *url.URL, token
 // never in memory whole. One bad entry does not hold back the others.
 func readKeyList(body io.Reader) (keyList, error) {
 	buffered := bufio.NewReaderSize(body, 64<<10)
-	if start, _ := buffered.Peek(3); bytes.Equal(start, []byte("\ufeff")) {
+	if start, _ := buffered.Peek(3); string(start) == "\ufeff" {
 		_, _ = buffered.Discard(3)
 	}
 	decoder := json.NewDecoder(buffered)

@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
+
+	"graphgateway/auth/internal/ledger"
 )
 
 const issuerToken = "issuer-token"
@@ -47,7 +49,7 @@ func (i *issuer) history() string {
 func (i *issuer) RoundTrip(r *http.Request) (*http.Response, error) {
 	i.mu.Lock()
 	status, body := i.status, i.body
-	etag := digestOf([]byte(body)).String()
+	etag := fmt.Sprintf("%x", ledger.IDOf([]byte(body)))
 	switch {
 	case r.Header.Get("Authorization") != "Bearer "+issuerToken:
 		status = http.StatusUnauthorized
@@ -139,7 +141,7 @@ func TestFailingURLSourceLeavesTheLastKeysAndLogsNoSecret(t *testing.T) {
 			if !strings.Contains(logged, c.want) || strings.Contains(logged, keyB) || strings.Contains(logged, issuerToken) {
 				t.Errorf("want %q and no secret in:\n%s", c.want, logged)
 			}
-			if testutil.ToFloat64(s.metrics.sourceErrors) == 0 {
+			if testutil.ToFloat64(s.sourceErrors) == 0 {
 				t.Error("the failure was not counted")
 			}
 		})

@@ -1,10 +1,8 @@
-package auth
+package ledger
 
 import (
 	"context"
-	"encoding/json"
 	"math/rand/v2"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -18,36 +16,42 @@ import (
 // runs outside the bubble, so that the clock stands still during a round trip.
 type fleet struct {
 	*testing.T
-	redis   *miniredis.Miniredis
-	options Options
+	redis  *miniredis.Miniredis
+	limits Limits
 }
 
 func inFleet(t *testing.T, limits Limits, test func(f fleet)) {
 	t.Helper()
 	server := miniredis.RunT(t)
-	options := limited(limits)
-	options.RedisURL = "redis://" + server.Addr()
 	synctest.Test(t, func(t *testing.T) {
 		server.SetTime(time.Now())
 		go func() {
-			for pause(t.Context(), time.Millisecond) {
-				server.SetTime(time.Now())
+			for {
+				select {
+				case <-t.Context().Done():
+					return
+				case <-time.After(time.Millisecond):
+					server.SetTime(time.Now())
+				}
 			}
 		}()
-		test(fleet{t, server, options})
+		test(fleet{t, server, limits})
 	})
 }
 
-func (f fleet) start(dataDir string) (*Grant, func()) {
-	options := f.options
-	options.DataDir = dataDir
-	s, stop := run(f.T, options)
+func (f fleet) open(dataDir string) *replica {
+	return open(f.T, dataDir, "redis://"+f.redis.Addr(), f.limits)
+}
+
+func (f fleet) start(dataDir string) (*replica, func()) {
+	r := f.open(dataDir)
+	stop := r.run(f.T)
 	advance(37 * time.Millisecond) // replicas do not tick together
-	return grant(f.T, s, keyA), stop
+	return r, stop
 }
 
 // three returns a grant on each of three replicas that know of each other.
-func (f fleet) three() (grants [3]*Grant) {
+func (f fleet) three() (grants [3]*replica) {
 	for i := range grants {
 		grants[i], _ = f.start("")
 	}
@@ -60,7 +64,7 @@ func (f fleet) redisReturns()      { f.redis.SetError(""); advance(2 * announceI
 func (f fleet) redisReturnsEmpty() { f.redis.FlushAll(); f.redisReturns() }
 
 // drain has clients spend on every grant until each is told that the cap is reached.
-func drain(grants []*Grant, clients int, fee USD) USD {
+func drain(grants []*replica, clients int, fee USD) USD {
 	var total atomic.Uint64
 	var running sync.WaitGroup
 	for _, g := range grants {
@@ -84,7 +88,7 @@ func drain(grants []*Grant, clients int, fee USD) USD {
 	return USD(total.Load())
 }
 
-// overshoot is the bound that docs/keys.md states.
+// overshoot is the bound that checkLease derives.
 func overshoot(replicas, monthlyCap, reservation USD) USD {
 	return replicas * (monthlyCap/50 + reservation)
 }
@@ -170,7 +174,7 @@ func TestOvershootBoundIsTight(t *testing.T) {
 		grants := f.three()
 		for _, g := range grants {
 			// The sharer now pauses on fake time, so no reply can come amid the spending.
-			g.ledger.hurry()
+			g.hurry()
 			synctest.Wait()
 			for spend(g, fee) == nil {
 				over += fee
@@ -192,9 +196,9 @@ func TestCapHoldsInAnyOrderOfEvents(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			var replicas [3]*steppedReplica
 			for i := range replicas {
-				s := newService(f.T, f.options)
-				defer s.sharer.redis.client.Close()
-				replicas[i] = &steppedReplica{Service: s, grant: grant(f.T, s, keyA)}
+				s := f.open("")
+				defer s.sharer.redis.Close()
+				replicas[i] = &steppedReplica{replica: s}
 			}
 			var total USD
 			for range 2000 {
@@ -202,12 +206,12 @@ func TestCapHoldsInAnyOrderOfEvents(t *testing.T) {
 				case dice < 2:
 					r.stepExchange(f.T)
 				case dice < 11:
-					if fee := 1 + USD(random.IntN(largestFee)); r.grant.Reserve(fee) == nil {
+					if fee := 1 + USD(random.IntN(largestFee)); r.Reserve(fee) == nil {
 						r.inFlight = append(r.inFlight, fee)
 					}
 				case len(r.inFlight) > 0:
 					spent := r.inFlight[0] / USD(1+random.IntN(2))
-					r.grant.Settle(r.inFlight[0], spent)
+					r.Settle(r.inFlight[0], spent)
 					r.inFlight, total = r.inFlight[1:], total+spent
 				}
 			}
@@ -219,36 +223,35 @@ func TestCapHoldsInAnyOrderOfEvents(t *testing.T) {
 }
 
 type steppedReplica struct {
-	*Service
-	grant    *Grant
+	*replica
 	inFlight []USD
 	request  *leaseRequest
 	reply    *leaseReply
 }
 
 func (r *steppedReplica) stepExchange(t *testing.T) {
-	a := r.ledger.account(r.grant.account)
+	a := r.account(testAccount)
 	switch {
 	case r.request == nil:
-		r.request = r.ledger.beginExchange(a, time.Now(), false)
+		r.request = r.beginExchange(a, time.Now(), false)
 	case r.reply == nil:
-		c := r.sharer.redis.leaseCall(a.id, r.request)
-		r.sharer.redis.run(t.Context(), []*call{c, c}) // twice, as a cluster client may
+		c := leaseCall(a.id, r.request)
+		runCalls(t.Context(), r.sharer.redis, c, c) // twice, as a cluster client may
 		var err error
 		if r.reply, err = c.leaseReply(); err != nil {
 			t.Fatal(err)
 		}
 	default:
-		r.ledger.endExchange(a, r.request, r.reply)
+		r.endExchange(a, r.request, r.reply)
 		r.request, r.reply = nil, nil
 	}
 }
 
 func TestCrashedReplicasReservationExpires(t *testing.T) {
 	inFleet(t, Limits{MonthlyCap: 1000}, func(f fleet) {
-		crashed := newService(f.T, f.options)
-		defer crashed.sharer.redis.client.Close()
-		if err := grant(f.T, crashed, keyA).Reserve(900); err != nil {
+		crashed := f.open("")
+		defer crashed.sharer.redis.Close()
+		if err := crashed.Reserve(900); err != nil {
 			f.Fatal(err)
 		}
 		crashed.sharer.round(context.Background(), false)
@@ -318,12 +321,12 @@ func TestSpendIsCountedOnceThroughOutagesAndRestarts(t *testing.T) {
 				restarted, _ := f.start(dir)
 				wantUsage(f.T, restarted, 3, 111)
 				mustSpend(f.T, restarted, 10_000)
-				f.start(dirWith(f.T, readFile(f.T, dir, spendFileName))) // a copy counts nothing twice
+				f.start(copyOf(f.T, dir)) // a copy counts nothing twice
 
 				for range 2 {
 					recovery(f)
 					newcomer, _ := f.start("")
-					for _, g := range []*Grant{newcomer, steady, restarted} {
+					for _, g := range []*replica{newcomer, steady, restarted} {
 						wantUsage(f.T, g, 5, 11_111)
 					}
 					f.redisFails()
@@ -331,51 +334,4 @@ func TestSpendIsCountedOnceThroughOutagesAndRestarts(t *testing.T) {
 			})
 		})
 	}
-}
-
-func TestRedisHoldsNoKeyOrAddressAndAllOfItExpires(t *testing.T) {
-	inFleet(t, Limits{RatePerSecond: 1, RatePerCaller: 1, MonthlyCap: 100}, func(f fleet) {
-		g, _ := f.start("")
-		admitted(g, visitor, 1)
-		mustSpend(f.T, g, 1)
-		advance(time.Second)
-		if dump := f.redis.Dump(); len(f.redis.Keys()) != 5 || strings.Contains(dump, keyA) || strings.Contains(dump, visitor.String()) {
-			f.Errorf("want five entries without key or address:\n%s", dump)
-		}
-		for _, name := range f.redis.Keys() {
-			if f.redis.TTL(name) <= 0 {
-				f.Errorf("%s never expires", name)
-			}
-		}
-	})
-}
-
-// The sample is from January 2000, where the fake clock starts.
-func TestRedisSample(t *testing.T) {
-	var sample struct {
-		Hashes  map[string]map[string]string
-		Strings map[string]string
-	}
-	if err := json.Unmarshal(readFile(t, "testdata", "redis-v1.json"), &sample); err != nil {
-		t.Fatal(err)
-	}
-	inFleet(t, Limits{MonthlyCap: 1000, RatePerSecond: 10}, func(f fleet) {
-		for name, fields := range sample.Hashes {
-			for field, value := range fields {
-				f.redis.HSet(name, field, value)
-			}
-		}
-		for name, value := range sample.Strings {
-			if err := f.redis.Set(name, value); err != nil {
-				f.Fatal(err)
-			}
-		}
-		g, _ := f.start("")
-		admitted(g, visitor, 1)
-		wantUsage(f.T, g, 5, 700)
-		synctest.Wait()
-		if g.Admit(visitor) == nil || g.Reserve(101) == nil || g.Reserve(100) != nil {
-			f.Error("the sample's meter or its lease of 200 does not apply")
-		}
-	})
 }

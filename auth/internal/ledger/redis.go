@@ -1,4 +1,4 @@
-package auth
+package ledger
 
 import (
 	"context"
@@ -31,31 +31,24 @@ var (
 	rateLua string
 	//go:embed lua/presence.lua
 	presenceLua string
+
+	spendScript, rateScript, presenceScript = redis.NewScript(spendLua), redis.NewScript(rateLua), redis.NewScript(presenceLua)
 )
 
-// redisStore speaks the layout in Redis.
-type redisStore struct {
-	client                redis.UniversalClient
-	spend, rate, presence *redis.Script
-}
-
-func newRedisStore(client redis.UniversalClient) *redisStore {
-	return &redisStore{client, redis.NewScript(spendLua), redis.NewScript(rateLua), redis.NewScript(presenceLua)}
-}
-
-// call is one run of a script and, after redisStore.run, its result.
+// call is one run of a script and, after runCalls, its result.
 type call struct {
 	script *redis.Script
 	keys   []string
 	args   []any
 	result *redis.Cmd
+	finish func() error // takes the result in, for sharer.exchange
 }
 
-// run makes the calls in one round trip, or two if Redis has to be sent a script.
-func (r *redisStore) run(ctx context.Context, calls []*call) {
+// runCalls makes the calls in one round trip, or two if Redis has to be sent a script.
+func runCalls(ctx context.Context, client redis.UniversalClient, calls ...*call) {
 	ctx, cancel := context.WithTimeout(ctx, redisconn.Timeout)
 	defer cancel()
-	pipe := r.client.Pipeline()
+	pipe := client.Pipeline()
 	for _, c := range calls {
 		c.result = c.script.EvalSha(ctx, pipe, c.keys, c.args...)
 	}
@@ -92,27 +85,17 @@ func (c *call) numbers(atLeast int) ([]uint64, error) {
 	return numbers, nil
 }
 
-// announce lists this process as running. It returns the number of replicas,
-// and whether Redis did not know this one.
-func (r *redisStore) announce(ctx context.Context, self processID) (replicas int64, unknown bool, err error) {
-	c := &call{script: r.presence, keys: []string{replicasKey}, args: []any{uint64(self), leaseTTL.Milliseconds()}}
-	r.run(ctx, []*call{c})
-	reply, err := c.numbers(2)
-	if err != nil {
-		return 0, false, err
-	}
-	return max(1, int64(reply[0])), reply[1] == 1, nil
+// presenceCall lists a process as running. It is answered with the number of
+// replicas, and 1 if Redis did not know this one.
+func presenceCall(self processID) *call {
+	return &call{script: presenceScript, keys: []string{replicasKey}, args: []any{uint64(self), leaseTTL.Milliseconds()}}
 }
 
-func (r *redisStore) withdraw(ctx context.Context, self processID) error {
-	return r.client.ZRem(ctx, replicasKey, uint64(self)).Err()
-}
-
-func (r *redisStore) leaseCall(id digest, request *leaseRequest) *call {
+func leaseCall(id ID, request *leaseRequest) *call {
 	exact := func(amount USD) uint64 { return uint64(min(amount, maxExact)) }
 	// The braces put both keys on one node of a cluster.
-	prefix := redisPrefix + "{" + id.String() + "}:" + request.month.String()
-	c := &call{script: r.spend, keys: []string{prefix + ":tallies", prefix + ":leases"}, args: []any{
+	prefix := fmt.Sprintf("%s{%x}:%s", redisPrefix, id, request.month.start().Format("2006-01"))
+	c := &call{script: spendScript, keys: []string{prefix + ":tallies", prefix + ":leases"}, args: []any{
 		uint64(request.tallies[0].process), exact(request.cap), exact(request.known), exact(request.reserved), exact(request.wanted),
 		leaseTTL.Milliseconds(), int64(tallyRetention.Seconds()), request.complete,
 	}}
@@ -130,15 +113,26 @@ func (c *call) leaseReply() (*leaseReply, error) {
 	return &leaseReply{total: count{USD(n[0]), n[1]}, leased: USD(n[2]), elsewhere: USD(n[3]), tallies: talliesOf(n[4:])}, nil
 }
 
-func (r *redisStore) meterCall(id meterID, costs, age time.Duration) *call {
-	key := redisPrefix + "rate:" + id.account.String()
+// meterCall is answered with the microseconds until the meter is full again.
+func meterCall(id meterID, costs, age time.Duration) *call {
+	key := fmt.Sprintf("%srate:%x", redisPrefix, id.account)
 	if id.perCaller {
-		key += ":" + digestOf(slices.Concat(id.account[:], id.caller[:])).String()
+		key += fmt.Sprintf(":%x", IDOf(slices.Concat(id.account[:], id.caller[:])))
 	}
-	return &call{script: r.rate, keys: []string{key}, args: []any{costs.Microseconds(), max(0, age.Microseconds())}}
+	return &call{script: rateScript, keys: []string{key}, args: []any{costs.Microseconds(), max(0, age.Microseconds())}}
 }
 
-func (c *call) meterReply() (ahead time.Duration, err error) {
-	microseconds, err := c.result.Int64()
-	return time.Duration(microseconds) * time.Microsecond, err
+// Probe runs the rate script on a meter of no account, and says how long that took.
+func Probe(ctx context.Context, redisURL string) (summary string, err error) {
+	client, err := redisconn.Open(redisURL)
+	if err != nil {
+		return "", err
+	}
+	defer client.Close()
+	probe, start := meterCall(meterID{}, 0, 0), time.Now()
+	runCalls(ctx, client, probe)
+	if _, err := probe.result.Int64(); err != nil {
+		return "", fmt.Errorf("running a script in Redis: %w", err)
+	}
+	return fmt.Sprintf("ran a script in %s", time.Since(start).Round(100*time.Microsecond)), nil
 }

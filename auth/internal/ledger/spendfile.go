@@ -1,4 +1,4 @@
-package auth
+package ledger
 
 import (
 	"bytes"
@@ -16,7 +16,7 @@ import (
 )
 
 // The spend file is a bbolt database. Bucket "meta" holds "version" and
-// "replicas". Bucket "accounts" maps an account's digest to its month and then
+// "replicas". Bucket "accounts" maps an account's ID to its month and then
 // (process, spent, queries) for each tally. Every number is a varint.
 const (
 	spendFileName    = "spend.db"
@@ -25,15 +25,16 @@ const (
 	accountsBucket   = "accounts"
 )
 
-// spendFile keeps a ledger's accounts across restarts. One goroutine uses it at a time.
+// spendFile keeps a ledger's accounts across restarts. One goroutine uses it at
+// a time. A nil one keeps nothing.
 type spendFile struct {
 	db       *bbolt.DB
-	ledger   *ledger
+	ledger   *Ledger
 	replicas int64 // as saved
 }
 
 // openSpendFile loads this month's accounts into l and deletes older ones.
-func openSpendFile(dir string, l *ledger, now time.Time) (*spendFile, error) {
+func openSpendFile(dir string, l *Ledger, now time.Time) (*spendFile, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, fmt.Errorf("data directory: %w", err)
 	}
@@ -92,16 +93,16 @@ func (f *spendFile) loadAccounts(tx *bbolt.Tx, current month) error {
 	if err != nil {
 		return err
 	}
-	var expired []digest
+	var expired []ID
 	err = accounts.ForEach(func(id, value []byte) error {
 		m, saved, ok := decodeAccount(value)
 		switch {
-		case !ok || len(id) != len(digest{}):
+		case !ok || len(id) != len(ID{}):
 			return errors.New("damaged: an account cannot be read")
 		case m < current:
-			expired = append(expired, digest(id))
+			expired = append(expired, ID(id))
 		default:
-			a := f.ledger.account(digest(id))
+			a := f.ledger.account(ID(id))
 			a.month, a.others, a.foreign = m, saved, saved.sum()
 		}
 		return nil
@@ -114,15 +115,30 @@ func (f *spendFile) loadAccounts(tx *bbolt.Tx, current month) error {
 
 // save writes the changed accounts in one transaction, or leaves them queued.
 func (f *spendFile) save() error {
+	if f == nil {
+		return nil
+	}
 	changed, replicas := f.ledger.unsaved.drain(), f.ledger.replicas.Load()
 	if len(changed) == 0 && replicas == f.replicas {
 		return nil
 	}
-	records := f.ledger.encodeChanged(changed)
+	// In the order of their ids, bbolt takes many fastest.
+	slices.SortFunc(changed, func(a, b *account) int { return bytes.Compare(a.id[:], b.id[:]) })
+	values := make([][]byte, len(changed))
+	for i, a := range changed {
+		a.mu.Lock()
+		if a.awaitsSave = false; !a.dropped {
+			values[i] = encodeAccount(a.month, a.tallies(f.ledger.process))
+		}
+		a.mu.Unlock()
+	}
 	err := f.db.Update(func(tx *bbolt.Tx) error {
 		accounts := tx.Bucket([]byte(accountsBucket))
-		for _, r := range records {
-			if err := accounts.Put(r.id[:], r.value); err != nil {
+		for i, value := range values {
+			if value == nil {
+				continue
+			}
+			if err := accounts.Put(changed[i].id[:], value); err != nil {
 				return err
 			}
 		}
@@ -140,26 +156,11 @@ func (f *spendFile) save() error {
 	return fmt.Errorf("saving %s: %w", spendFileName, err)
 }
 
-func (f *spendFile) close() error { return errors.Join(f.save(), f.db.Close()) }
-
-type accountRecord struct {
-	id    digest
-	value []byte
-}
-
-// encodeChanged returns records in the order of their ids, in which bbolt takes many fastest.
-func (l *ledger) encodeChanged(changed []*account) []accountRecord {
-	records := make([]accountRecord, 0, len(changed))
-	for _, a := range changed {
-		a.mu.Lock()
-		a.awaitsSave = false
-		if !a.dropped {
-			records = append(records, accountRecord{a.id, encodeAccount(a.month, a.tallies(l.process))})
-		}
-		a.mu.Unlock()
+func (f *spendFile) close() error {
+	if f == nil {
+		return nil
 	}
-	slices.SortFunc(records, func(a, b accountRecord) int { return bytes.Compare(a.id[:], b.id[:]) })
-	return records
+	return errors.Join(f.save(), f.db.Close())
 }
 
 func encodeAccount(m month, ts tallies) []byte {

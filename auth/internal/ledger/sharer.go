@@ -1,11 +1,14 @@
-package auth
+package ledger
 
 import (
 	"cmp"
 	"context"
-	"log/slog"
 	"slices"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/redis/go-redis/v9"
 
 	"graphgateway/internal/lib/redisconn"
 )
@@ -20,9 +23,8 @@ const (
 
 // sharer exchanges the ledger's changes with Redis, in rounds. One goroutine owns it.
 type sharer struct {
-	ledger *ledger
-	redis  *redisStore
-	log    *slog.Logger
+	ledger *Ledger
+	redis  redis.UniversalClient
 
 	announcedAt time.Time
 	joinedAt    time.Time
@@ -31,13 +33,26 @@ type sharer struct {
 	outage      error      // why the current round was cut short
 }
 
+func newSharer(l *Ledger, redisURL string, metrics promauto.Factory) (*sharer, error) {
+	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_redis_up", Help: "0 while limits are local because Redis does not answer."}, func() float64 {
+		if l.redisDown.Load() {
+			return 0
+		}
+		return 1
+	})
+	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_redis_replicas", Help: "Replicas last seen sharing this Redis."},
+		func() float64 { return float64(l.replicas.Load()) })
+	client, err := redisconn.Open(redisURL)
+	return &sharer{ledger: l, redis: client}, err
+}
+
 func (s *sharer) run(ctx context.Context) {
-	defer s.redis.client.Close()
+	defer s.redis.Close()
 	// A round is finished even if ctx ends, so that its replies are taken in.
 	rounds := context.WithoutCancel(ctx)
 	for ctx.Err() == nil {
 		s.round(rounds, false)
-		pause(ctx, urgentInterval)
+		time.Sleep(urgentInterval)
 		select {
 		case <-ctx.Done():
 		case <-s.ledger.urgent:
@@ -47,8 +62,8 @@ func (s *sharer) run(ctx context.Context) {
 	last, cancel := context.WithTimeout(rounds, redisconn.Timeout)
 	defer cancel()
 	s.round(last, true)
-	if err := cmp.Or(s.outage, s.redis.withdraw(last, s.ledger.process)); err != nil {
-		s.log.Warn("stopping without a last report to Redis", "error", err)
+	if err := cmp.Or(s.outage, s.redis.ZRem(last, replicasKey, uint64(s.ledger.process)).Err()); err != nil {
+		s.ledger.log.Warn("stopping without a last report to Redis", "error", err)
 	}
 }
 
@@ -68,16 +83,19 @@ func (s *sharer) round(ctx context.Context, leaving bool) {
 	}
 	// Only now, with leases renewed, do the stricter rules apply again.
 	if s.outage == nil && s.ledger.redisDown.Swap(false) {
-		s.log.Info("Redis is back: limits are shared again")
+		s.ledger.log.Info("Redis is back: limits are shared again")
 	}
 }
 
 func (s *sharer) announce(ctx context.Context) {
-	replicas, unknown, err := s.redis.announce(ctx, s.ledger.process)
+	c := presenceCall(s.ledger.process)
+	runCalls(ctx, s.redis, c)
+	reply, err := c.numbers(2)
 	if err != nil {
 		s.cutOff(err)
 		return
 	}
+	replicas, unknown := max(1, int64(reply[0])), reply[1] == 1
 	s.announcedAt = time.Now()
 	if unknown {
 		s.joinedAt = s.announcedAt
@@ -95,7 +113,7 @@ func (s *sharer) announce(ctx context.Context) {
 func (s *sharer) cutOff(err error) {
 	s.outage = err
 	if !s.ledger.redisDown.Swap(true) {
-		s.log.Warn("Redis is unavailable: limits are local until it is back", "error", err)
+		s.ledger.log.Warn("Redis is unavailable: limits are local until it is back", "error", err)
 	}
 }
 
@@ -111,7 +129,6 @@ func (s *sharer) feedBacklog() {
 
 func (s *sharer) exchangeAccounts(ctx context.Context, accounts []*account, leaving bool) {
 	var calls []*call
-	var finish []func() error
 	for _, a := range accounts {
 		if s.outage != nil {
 			s.ledger.unshared.add(a)
@@ -121,49 +138,46 @@ func (s *sharer) exchangeAccounts(ctx context.Context, accounts []*account, leav
 		if request == nil {
 			continue
 		}
-		c := s.redis.leaseCall(a.id, request)
+		c := leaseCall(a.id, request)
 		calls = append(calls, c)
-		finish = append(finish, func() error {
+		c.finish = func() error {
 			reply, err := c.leaseReply()
 			s.ledger.endExchange(a, request, reply)
 			return err
-		})
+		}
 	}
-	s.exchange(ctx, calls, finish)
+	s.exchange(ctx, calls)
 }
 
 // exchangeMeters does not repeat what fails: those queries are soon too old to matter.
 func (s *sharer) exchangeMeters(ctx context.Context, meters []*meter) {
 	var calls []*call
-	var finish []func() error
 	for _, m := range meters {
-		costs, since := m.handOver()
-		if s.outage != nil {
-			continue
-		}
-		now := time.Now()
-		c := s.redis.meterCall(m.id, costs, now.Sub(since))
-		calls = append(calls, c)
-		finish = append(finish, func() error {
-			ahead, err := c.meterReply()
-			if err == nil {
-				m.adopt(now.Add(ahead))
+		if costs, since := m.handOver(); s.outage == nil {
+			now := time.Now()
+			c := meterCall(m.id, costs, now.Sub(since))
+			c.finish = func() error {
+				microseconds, err := c.result.Int64()
+				if err == nil {
+					m.adopt(now.Add(time.Duration(microseconds) * time.Microsecond))
+				}
+				return err
 			}
-			return err
-		})
+			calls = append(calls, c)
+		}
 	}
-	s.exchange(ctx, calls, finish)
+	s.exchange(ctx, calls)
 }
 
-func (s *sharer) exchange(ctx context.Context, calls []*call, finish []func() error) {
-	s.redis.run(ctx, calls)
-	for i, c := range calls {
-		switch err := finish[i](); {
+func (s *sharer) exchange(ctx context.Context, calls []*call) {
+	runCalls(ctx, s.redis, calls...)
+	for _, c := range calls {
+		switch err := c.finish(); {
 		case c.unanswered():
 			s.cutOff(err)
 		case err != nil && time.Since(s.warnedAt) >= time.Minute:
 			s.warnedAt = time.Now()
-			s.log.Warn("Redis refused an exchange: that key's limits are local for now", "error", err)
+			s.ledger.log.Warn("Redis refused an exchange: that key's limits are local for now", "error", err)
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package auth
+package ledger
 
 import (
 	"hash/maphash"
@@ -18,7 +18,7 @@ const (
 
 // meterID names a key's meter, or with perCaller that of one of its callers.
 type meterID struct {
-	account   digest
+	account   ID
 	caller    [16]byte
 	perCaller bool
 }
@@ -26,7 +26,8 @@ type meterID struct {
 // meter is a token bucket kept as the moment when it will be full again (GCRA).
 // Each query moves that moment on by its cost, 1/rate. Replicas add their costs
 // to one such moment in Redis and adopt the result, so whatever they admit in
-// excess between two exchanges is paid back afterwards.
+// excess between two exchanges is paid back afterwards. The long-run rate is thus
+// the limit however the load is spread; at worst, N replicas admit N bursts at once.
 type meter struct {
 	id meterID
 
@@ -51,7 +52,7 @@ func (m *meter) wait(cost time.Duration, now time.Time) time.Duration {
 
 // take charges a query, and queues m in outbox if there is one. The caller holds m.mu.
 func (m *meter) take(cost time.Duration, now time.Time, outbox *inbox[*meter]) {
-	m.fullAt = later(m.fullAt, now).Add(cost)
+	m.fullAt = now.Add(max(m.fullAt.Sub(now), 0) + cost)
 	switch {
 	case m.unshared > 0:
 		m.unshared += cost
@@ -74,14 +75,9 @@ func (m *meter) handOver() (time.Duration, time.Time) {
 func (m *meter) adopt(fullAt time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.fullAt = later(m.fullAt, fullAt.Add(m.unshared))
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
+	if fullAt = fullAt.Add(m.unshared); fullAt.After(m.fullAt) {
+		m.fullAt = fullAt
 	}
-	return b
 }
 
 // callerMeters holds a bounded number of callers' meters, for all keys together.

@@ -1,4 +1,4 @@
-package auth
+package ledger
 
 import "time"
 
@@ -36,7 +36,24 @@ func (s *lease) recentDemand(now time.Time) USD {
 }
 
 // checkLease decides whether a locked, capped account may reserve amount.
-func (l *ledger) checkLease(a *account, amount USD, now time.Time) error {
+//
+// While Redis answers, the leases add up to no more than is left, and each of N
+// processes passes its own by at most the advance and one fee r. So
+//
+//	overshoot ≤ N × (cap/advanceShare + r)
+//
+// which is reached only if each spends its advance within one exchange. A crash
+// adds what was not yet reported, normally one exchangeInterval of spending.
+//
+// Cut off, process i may spend its lease or 1/N of leftᵢ, what it believes is
+// left. With left for what really was, an outage adds at most
+//
+//	Σ (leftᵢ/N + leaseᵢ + r) − left
+//
+// A process that has not met the key this month believes in the whole cap, so the
+// worst case is about one more cap. A restart is another process. If only some
+// are cut off, the others may still spend all of left: do not subtract it then.
+func (l *Ledger) checkLease(a *account, amount USD, now time.Time) *Refusal {
 	s := &a.lease
 	s.demand, s.latest, s.demandAt = s.recentDemand(now).plus(amount), amount, now
 	l.share(a)
@@ -50,21 +67,21 @@ func (l *ledger) checkLease(a *account, amount USD, now time.Time) error {
 	room := s.cap.minus(a.foreign.spent)
 	switch {
 	case wanted > room:
-		return overCap()
+		return OverCap
 	case wanted <= ceiling:
 		return nil
 	case s.failed || l.redisDown.Load():
 		// Cut off, each replica takes an equal part of what it last knew to be left.
 		if used.minus(s.base) > room.minus(s.base)/USD(l.replicas.Load()) {
-			return overCap()
+			return OverCap
 		}
 		return nil
 	case wanted > room.minus(elsewhere):
-		return overCap()
+		return OverCap
 	}
 	l.hurry()
 	if used > ceiling.plus(s.cap/advanceShare) {
-		return slowDown("this API key is spending its monthly cap too fast", time.Second)
+		return &Refusal{"this API key is spending its monthly cap too fast", time.Second}
 	}
 	return nil
 }
@@ -92,7 +109,7 @@ type leaseReply struct {
 
 // slice is how much to lease beyond the reservations in flight. It follows
 // demand, and shrinks near the cap so that every replica gets a part of the rest.
-func (l *ledger) slice(a *account, now time.Time) USD {
+func (l *Ledger) slice(a *account, now time.Time) USD {
 	s := &a.lease
 	if s.cap == 0 || now.Sub(s.demandAt) >= leaseIdle {
 		return 0
@@ -112,7 +129,7 @@ func (a *account) due(now time.Time) bool {
 
 // beginExchange takes an account from the queue and returns its request, or puts
 // it back and returns nil. With leaving, it gives the lease up.
-func (l *ledger) beginExchange(a *account, now time.Time, leaving bool) *leaseRequest {
+func (l *Ledger) beginExchange(a *account, now time.Time, leaving bool) *leaseRequest {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !leaving && !a.due(now) {
@@ -136,7 +153,7 @@ func (l *ledger) beginExchange(a *account, now time.Time, leaving bool) *leaseRe
 }
 
 // endExchange takes in Redis's reply, which is nil if there was none.
-func (l *ledger) endExchange(a *account, request *leaseRequest, reply *leaseReply) {
+func (l *Ledger) endExchange(a *account, request *leaseRequest, reply *leaseReply) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if request.waiter != nil {
@@ -168,7 +185,7 @@ func (l *ledger) endExchange(a *account, request *leaseRequest, reply *leaseRepl
 }
 
 // republish has all of an account's tallies exchanged.
-func (l *ledger) republish(a *account) {
+func (l *Ledger) republish(a *account) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.total() != (count{}) {

@@ -1,9 +1,25 @@
-package auth
+package ledger
 
 import (
-	"fmt"
+	"crypto/sha256"
+	"math"
 	"time"
 )
+
+// ID names an account, or stands for a key, without revealing it.
+type ID [16]byte
+
+// IDOf returns a prefix of data's SHA-256.
+func IDOf(data []byte) ID {
+	sum := sha256.Sum256(data)
+	return ID(sum[:len(ID{})])
+}
+
+// USD is an amount in billionths of a dollar. Its sums and differences do not wrap.
+type USD uint64
+
+func (u USD) plus(v USD) USD  { return u + min(v, math.MaxUint64-u) }
+func (u USD) minus(v USD) USD { return u - min(u, v) }
 
 // month counts UTC months since the year 0.
 type month uint32
@@ -16,8 +32,6 @@ func monthOf(t time.Time) month {
 func (m month) start() time.Time {
 	return time.Date(int(m/12), time.Month(m%12+1), 1, 0, 0, 0, 0, time.UTC)
 }
-
-func (m month) String() string { return fmt.Sprintf("%04d-%02d", uint32(m/12), uint32(m%12+1)) }
 
 // processID is drawn afresh at each start, so that no counter ever has two
 // writers, even when a data directory is copied or restored.
