@@ -17,6 +17,8 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/lib/spool"
 	"graphgateway/internal/testkit/kafkatest"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/producer"
 )
 
 // TestBroker runs what must hold on Apache Kafka too. The cases share one
@@ -51,7 +53,7 @@ func testOutageAndRestart(t *testing.T, broker kafkatest.Broker) {
 	first := startExporter(t, options)
 	sent := 0
 	stopLoad := background(t, func(ctx context.Context) error {
-		for ; sleep(ctx, time.Millisecond); sent += 5 {
+		for ; cluster.Sleep(ctx, time.Millisecond); sent += 5 {
 			exportRange(first, sent, sent+5)
 		}
 		return nil
@@ -102,21 +104,21 @@ func testSASL(t *testing.T, broker kafkatest.Broker) {
 func testLostAcknowledgement(t *testing.T, broker kafkatest.Broker) {
 	options := ExporterOptions{Settings: settingsFor(t, broker.Addr()), Environment: "unacked", SpoolDir: t.TempDir()}
 	topic := Topic(TopicQueries, options.Environment)
-	queue := must(spool.Open(spool.Options{Dir: filepath.Join(options.SpoolDir, topic), DiskBytes: 1 << 20, MemoryBytes: 1 << 20, Logger: orDiscard(nil)}))
+	queue := must(spool.Open(spool.Options{Dir: filepath.Join(options.SpoolDir, topic), DiskBytes: 1 << 20, MemoryBytes: 1 << 20, Logger: cluster.OrDiscard(nil)}))
 	for n := range 20 {
 		queue.Append(spool.Record{Time: time.Now(), Value: appendQuery(nil, testQuery(n, time.Now()), "test", testSigner)})
 	}
 	queue.Flush()
 	batch := must(queue.Next(7, maxBatchBytes))
-	p := producer{client: kafkatest.Client(t, broker), topic: topic}
-	var place placement
+	p := producer.Producer{Client: kafkatest.Client(t, broker), Topic: topic}
+	var place producer.Placement
 	eventually(t, "the topic exists", func() bool {
 		var err error
-		place, err = p.place(t.Context())
+		place, err = p.Place(t.Context())
 		return err == nil
 	})
-	queue.Claim(batch, place.encode())
-	eventually(t, "the batch is stored", func() bool { return p.send(t.Context(), place, batch.Records) == nil })
+	queue.Claim(batch, place.Encode())
+	eventually(t, "the batch is stored", func() bool { return p.Send(t.Context(), place, batch.Records) == nil })
 	check(t, queue.Close())
 
 	drain(t, startExporter(t, options))
@@ -159,7 +161,7 @@ func testKcat(t *testing.T, broker kafkatest.Broker) {
 	}
 	r := newRollupRig(t, broker, "kcat")
 	decode := func(name, offset, message, file string) string {
-		kcat := exec.CommandContext(kafkatest.Context(t), "kcat", "-C", "-b", broker.Addr(), "-t", r.options.topic(name), "-o", offset, "-c", "1", "-e", "-q", "-f", "%s")
+		kcat := exec.CommandContext(kafkatest.Context(t), "kcat", "-C", "-b", broker.Addr(), "-t", r.topic(name), "-o", offset, "-c", "1", "-e", "-q", "-f", "%s")
 		protoc := exec.Command("protoc", "-I", "../proto", "--decode", "gateway."+message, "gateway/"+file)
 		kcat.Stderr, protoc.Stderr = os.Stderr, os.Stderr
 		protoc.Stdin = bytes.NewReader(must(kcat.Output()))

@@ -11,12 +11,13 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/lib/protofield"
 	"graphgateway/internal/lib/text"
+	"graphgateway/kafka/internal/wire"
 )
 
 // These bounds keep a query with a hundred attempts within a broker's default
 // limit of 1 MiB, so that no text can cost it its record.
 const (
-	maxText            = 2048
+	maxText            = wire.MaxText
 	maxResult          = 16 << 10
 	maxAttestedPayload = 100_000
 )

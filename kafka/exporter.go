@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -13,10 +14,14 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/instant"
 	"graphgateway/internal/lib/spool"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/producer"
 )
 
 const (
@@ -54,19 +59,18 @@ type Exporter struct {
 	queries, attestations, ravs *lane
 	lanes                       []*lane
 
-	client    *kgo.Client
-	draining  chan struct{}
-	abort     context.CancelFunc
-	senders   sync.WaitGroup
-	closeOnce sync.Once
-	closeErr  error
+	client       *kgo.Client
+	drain, abort context.CancelFunc
+	senders      sync.WaitGroup
+	closeOnce    sync.Once
+	closeErr     error
 }
 
 // NewExporter starts delivering, beginning with what an earlier run left in the
 // spool. It does not wait for a broker. With none configured it discards
 // everything. It fails if another process holds the spool.
 func NewExporter(options ExporterOptions) (*Exporter, error) {
-	options.Logger = orDiscard(options.Logger)
+	options.Logger = cluster.OrDiscard(options.Logger)
 	if !options.Settings.Enabled() {
 		options.Logger.Warn("Kafka export is off: no broker is configured")
 		return &Exporter{}, nil
@@ -74,33 +78,34 @@ func NewExporter(options ExporterOptions) (*Exporter, error) {
 	if err := checkEnvironment(options.Environment); err != nil {
 		return nil, err
 	}
-	client, err := options.Settings.newClient()
+	client, err := options.Settings.conn.NewClient()
 	if err != nil {
 		return nil, err
 	}
-	e := &Exporter{gatewayID: options.GatewayID, signer: options.Signer, client: client, draining: make(chan struct{})}
+	e := &Exporter{gatewayID: options.GatewayID, signer: options.Signer, client: client}
 	e.buffers.New = func() any { return new([]byte) }
 	if err := e.openLanes(options); err != nil {
 		return nil, errors.Join(fmt.Errorf("kafka: %w", err), e.release())
 	}
 	ctx, abort := context.WithCancel(context.Background())
-	e.abort = abort
+	draining, drain := context.WithCancel(context.Background())
+	e.drain, e.abort = drain, abort
 	for _, l := range e.lanes {
-		e.senders.Go(func() { l.run(ctx, e.draining) })
+		e.senders.Go(func() { l.run(ctx, draining) })
 	}
 	return e, nil
 }
 
 func (e *Exporter) openLanes(options ExporterOptions) error {
-	compressor, err := kgo.DefaultCompressor(options.Settings.compression)
+	compressor, err := kgo.DefaultCompressor(options.Settings.conn.Compression)
 	if err != nil {
 		return err
 	}
-	metrics := newExportMetrics(options.Metrics)
+	metrics := newExportMetrics(promauto.With(options.Metrics))
 	for _, name := range []string{TopicQueries, TopicAttestations, TopicRAVs} {
 		topic := Topic(name, options.Environment)
 		l := newLane(topic, options, metrics)
-		l.producer = producer{client: e.client, compressor: compressor, topic: topic, ordered: name == TopicRAVs}
+		l.producer = &producer.Producer{Client: e.client, Compressor: compressor, Topic: topic, Ordered: name == TopicRAVs}
 		limits := spool.Options{
 			DiskBytes:   cmp.Or(options.SpoolBytes, defaultSpoolBytes),
 			MemoryBytes: cmp.Or(options.MemoryBytes, defaultMemoryBytes),
@@ -121,7 +126,7 @@ func (e *Exporter) openLanes(options ExporterOptions) error {
 	}
 	e.queries, e.attestations, e.ravs = e.lanes[0], e.lanes[1], e.lanes[2]
 	for _, l := range e.lanes {
-		metrics.watchBacklog(l)
+		l.watchBacklog(promauto.With(options.Metrics))
 	}
 	e.warnOfStrandedRecords(options)
 	return nil
@@ -207,7 +212,7 @@ func (e *Exporter) Close(ctx context.Context) error {
 		for _, l := range e.lanes {
 			l.queue.Flush()
 		}
-		close(e.draining)
+		e.drain()
 		e.senders.Wait()
 		e.closeErr = e.release()
 	})
@@ -224,4 +229,40 @@ func (e *Exporter) release() (err error) {
 	}
 	e.client.Close()
 	return err
+}
+
+const (
+	samplePeriod = 10 * time.Second
+	maxSampled   = 1 << 17 // pairs a period; ten times the whole network's
+)
+
+type samplePair struct {
+	deployment graph.DeploymentID
+	indexer    graph.IndexerID
+}
+
+// sampler admits each pair once a period. It forgets by dropping whole maps, so
+// that no query pays for a sweep, and knows pairs by their hashes, to stay small.
+type sampler struct {
+	mu                sync.Mutex
+	seed              maphash.Seed
+	started           time.Time // of current
+	current, previous map[uint64]instant.Instant
+}
+
+func (s *sampler) claim(pair samplePair, now time.Time) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.current == nil {
+		s.seed = maphash.MakeSeed()
+	}
+	if s.current == nil || now.Sub(s.started) >= samplePeriod {
+		s.started, s.previous, s.current = now, s.current, map[uint64]instant.Instant{}
+	}
+	key := maphash.Comparable(s.seed, pair)
+	if max(s.current[key], s.previous[key]).Age(now) < samplePeriod || len(s.current) >= maxSampled {
+		return false
+	}
+	s.current[key] = instant.Of(now)
+	return true
 }

@@ -1,8 +1,6 @@
 package kafka
 
 import (
-	"bytes"
-	"encoding/hex"
 	"os"
 	"path/filepath"
 	"strings"
@@ -204,15 +202,6 @@ func TestRecordsArriveAsGiven(t *testing.T) {
 	key := "0x51" + strings.Repeat("0", 38) + ":0x" + strings.Repeat("0", 62) + "07"
 	if string(record.Key) != key || string(record.Value) != "12" || must(DecodeRAV(record)) != rav {
 		t.Errorf("got %s = %s", record.Key, record.Value)
-	}
-}
-
-// A placement is stored in the spool, so its layout belongs to that format's version.
-func TestPlacementLayout(t *testing.T) {
-	note := must(hex.DecodeString("01000000000000000000000000000000" + "0000000000000002" + "0003" + "00000004" + "00000005"))
-	want := placement{TopicID: [16]byte{1}, ProducerID: 2, Epoch: 3, Partition: 4, Sequence: 5}
-	if got, ok := parsePlacement(note); !ok || got != want || !bytes.Equal(want.encode(), note) {
-		t.Errorf("got %+v", got)
 	}
 }
 

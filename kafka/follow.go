@@ -10,6 +10,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/lib/text"
+	"graphgateway/kafka/internal/cluster"
 )
 
 // FollowOptions configures Follow. The callbacks run on Follow's goroutine.
@@ -28,67 +29,37 @@ type FollowOptions struct {
 // ctx ends, and then returns nil. It waits out outages and a missing topic, and
 // reads a topic that was deleted and created again from its start.
 func Follow(ctx context.Context, options FollowOptions) error {
-	options.Logger = orDiscard(options.Logger)
-	options.OnCaughtUp = onceOrNothing(options.OnCaughtUp)
+	options.Logger = cluster.OrDiscard(options.Logger)
+	if options.OnCaughtUp != nil {
+		options.OnCaughtUp = sync.OnceFunc(options.OnCaughtUp)
+	}
 	for {
 		err := follow(ctx, options)
-		if !errors.Is(err, errTopicReplaced) {
-			return unlessStopped(ctx, err)
+		if !errors.Is(err, cluster.ErrTopicReplaced) {
+			return cluster.UnlessStopped(ctx, err)
 		}
 		options.Logger.Warn("reading a Kafka topic from its start", "error", err)
 	}
 }
 
 func follow(ctx context.Context, options FollowOptions) error {
-	r, err := newReader(options.Settings, options.Topic, options.Logger)
+	r, err := cluster.NewReader(options.Settings.conn, options.Topic, options.Logger)
 	if err != nil {
 		return err
 	}
-	defer r.close()
-	from, err := r.at(ctx, options.From)
+	defer r.Close()
+	from, err := r.At(ctx, options.From)
 	if err != nil {
 		return err
 	}
-	r.seek(from)
-	return r.follow(ctx, options.OnRecord, options.OnCaughtUp)
-}
-
-// follow delivers records until an error, saying when it has passed the present end.
-func (r *reader) follow(ctx context.Context, deliver func(Record), caughtUp func()) error {
-	ends, err := r.ends(ctx)
-	if err == nil {
-		err = r.readTo(ctx, ends, deliver)
-	}
-	if err == nil {
-		caughtUp()
-	}
-	for err == nil {
-		_, err = r.poll(ctx, layoutPoll, deliver)
-	}
-	return err
-}
-
-func onceOrNothing(f func()) func() {
-	if f == nil {
-		return func() {}
-	}
-	return sync.OnceFunc(f)
-}
-
-// unlessStopped drops an error that only says that the caller asked to stop.
-func unlessStopped(ctx context.Context, err error) error {
-	select {
-	case <-ctx.Done():
-		return nil
-	default:
-		return err
-	}
+	r.Seek(from)
+	return r.Follow(ctx, func(record cluster.Record) { options.OnRecord(Record(record)) }, options.OnCaughtUp)
 }
 
 // FollowBlocklist calls set for each record of TopicBlocklist, with a nil rule
 // for a removal, until ctx ends. A malformed record is logged and changes nothing.
 func FollowBlocklist(ctx context.Context, settings Settings, environment string, logger *slog.Logger, set func(key string, rule *graph.BlockRule)) error {
-	logger = orDiscard(logger)
+	logger = cluster.OrDiscard(logger)
 	apply := func(record Record) {
 		var rule *graph.BlockRule
 		if len(record.Value) > 0 {

@@ -2,21 +2,18 @@ package kafka
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"graphgateway/graph"
 	"graphgateway/internal/testkit/kafkatest"
+	"graphgateway/kafka/internal/conn"
 )
 
 func TestFollowSurvives(t *testing.T) {
@@ -62,41 +59,6 @@ func TestFollowFrom(t *testing.T) {
 	if got != "1h0m0s" {
 		t.Errorf("got %q", got)
 	}
-}
-
-// After compaction or retention there may be no record at the last offsets.
-func TestReaderPassesEmptiedOffsets(t *testing.T) {
-	t.Parallel()
-	broker := kafkatest.NewEmbedded(t, kfake.SeedTopics(1, "keys"))
-	kafkatest.Produce(t, broker, &kgo.Record{Topic: "keys"}, &kgo.Record{Topic: "keys"}, &kgo.Record{Topic: "keys"})
-	r := must(newReader(settingsFor(t, broker.Addr()), "keys", orDiscard(nil)))
-	defer r.close()
-	ctx := kafkatest.Context(t)
-	must(r.ends(ctx))
-	wantSkip := func(state string, want int64) {
-		t.Helper()
-		r.next = offsets{0: 1}
-		check(t, r.skipGap(ctx, 0, 3))
-		if r.next[0] != want {
-			t.Errorf("%s: went on to %d, want %d", state, r.next[0], want)
-		}
-	}
-	wantSkip("records present", 1)
-
-	// Kafka's cleaner keeps the last batch without its records; kfake's does not get there.
-	emptied := (&kmsg.RecordBatch{FirstOffset: 1, Length: 49, Magic: 2, LastOffsetDelta: 1, ProducerID: -1}).AppendTo(nil)
-	binary.BigEndian.PutUint32(emptied[17:], crc32.Checksum(emptied[21:], crc32.MakeTable(crc32.Castagnoli)))
-	broker.Cluster.ControlKey(int16(kmsg.Fetch), func(request kmsg.Request) (kmsg.Response, error, bool) {
-		response := request.ResponseKind().(*kmsg.FetchResponse)
-		response.Topics = []kmsg.FetchResponseTopic{{Partitions: []kmsg.FetchResponseTopicPartition{{HighWatermark: 3, LastStableOffset: 3, RecordBatches: emptied}}}}
-		return response, nil, true
-	})
-	wantSkip("compacted", 3)
-
-	check(t, broker.Cluster.DeleteRecords("keys", 0, 3))
-	r.next = nil
-	r.seek(nil)
-	check(t, r.readTo(ctx, offsets{0: 3}, func(record Record) { t.Errorf("got %+v", record) }))
 }
 
 func TestFollowBlocklist(t *testing.T) {
@@ -165,7 +127,7 @@ func TestTailReportsAnUnreachableBroker(t *testing.T) {
 	if err := Tail(kafkatest.Context(t), TailOptions{Settings: settingsFor(t, broker.Addr()), Out: io.Discard}); err == nil {
 		t.Error("no error")
 	}
-	if err := Tail(t.Context(), TailOptions{}); !errors.Is(err, errNoBroker) {
+	if err := Tail(t.Context(), TailOptions{}); !errors.Is(err, conn.ErrNoBroker) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/testkit/kafkatest"
+	"graphgateway/kafka/internal/cluster"
 )
 
 var testSigner = graph.Address{0x51}
@@ -46,14 +47,14 @@ func settingsFor(t testing.TB, addr string, more ...string) Settings {
 // testQuery returns query n, with two attempts whose fees no float holds exactly.
 func testQuery(n int, at time.Time) *Query {
 	query := &Query{
-		RecordID: fmt.Sprint("record-", n), QueryID: "ray", APIKey: fmt.Sprint("key-", n%3), User: "user", Result: resultSuccess,
+		RecordID: fmt.Sprint("record-", n), QueryID: "ray", APIKey: fmt.Sprint("key-", n%3), User: "user", Result: "success",
 		Time: at, ResponseTime: 40 * time.Millisecond, RequestBytes: 100, TotalFeesUSD: 0.25,
 	}
 	for i := range 2 {
 		indexer := byte((n + i) % 5)
 		query.Attempts = append(query.Attempts, Attempt{
 			Indexer: graph.IndexerID{1, indexer}, Allocation: graph.AllocationID{2, indexer}, Deployment: graph.DeploymentID{3},
-			Chain: "mainnet", URL: "https://indexer.example/", Result: resultSuccess,
+			Chain: "mainnet", URL: "https://indexer.example/", Result: "success",
 			Fee: graph.NewWei(1<<60 + uint64(2*n+i)), ResponseTime: 30 * time.Millisecond, Behind: 2 * time.Second,
 		})
 	}
@@ -158,7 +159,7 @@ func receive[T any](t testing.TB, c <-chan T) T {
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for ctx := kafkatest.Context(t); !done(); {
-		if !sleep(ctx, 5*time.Millisecond) {
+		if !cluster.Sleep(ctx, 5*time.Millisecond) {
 			t.Fatalf("timed out waiting until %s", what)
 		}
 	}

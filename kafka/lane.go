@@ -7,15 +7,17 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"golang.org/x/time/rate"
 
 	"graphgateway/internal/lib/spool"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/producer"
 )
 
 const (
-	maxBatchBytes   = 768 << 10 // under a broker's default limit
-	maxBatchRecords = 1 << 14
+	maxBatchBytes = 768 << 10 // under a broker's default limit
 	// ampleBatchBytes ends the linger time early. A batch is in memory several times
 	// over, so it is larger only when the broker cannot keep up.
 	ampleBatchBytes = 96 << 10
@@ -35,23 +37,23 @@ type lane struct {
 	dropLog   *rate.Limiter
 
 	// Owned by run.
-	producer producer
-	outage   outage
+	producer *producer.Producer
+	outage   cluster.Outage
 	limit    int // records a batch; lowered to find a record that the broker refuses
 }
 
-func newLane(topic string, options ExporterOptions, metrics *exportMetrics) *lane {
+func newLane(topic string, options ExporterOptions, metrics exportMetrics) *lane {
 	logger := options.Logger.With("topic", topic)
 	l := &lane{
 		topic:     topic,
-		linger:    options.Settings.linger,
+		linger:    options.Settings.conn.Linger,
 		logger:    logger,
 		delivered: metrics.delivered.WithLabelValues(topic),
 		errors:    metrics.errors.WithLabelValues(topic),
 		dropped:   map[spool.Loss]prometheus.Counter{},
 		dropLog:   rate.NewLimiter(rate.Every(10*time.Second), 1),
-		outage:    outage{logger: logger, activity: "Kafka export"},
-		limit:     maxBatchRecords,
+		outage:    cluster.Outage{Logger: logger, Activity: "Kafka export"},
+		limit:     producer.MaxRecords,
 	}
 	for _, reason := range []spool.Loss{spool.LossFull, spool.LossTooLarge, spool.LossDamaged, spool.LossShutdown, lossRejected} {
 		l.dropped[reason] = metrics.dropped.WithLabelValues(topic, string(reason))
@@ -74,17 +76,17 @@ func (l *lane) backlog() (bytes int64, age time.Duration) {
 	return bytes, age
 }
 
-// run delivers until ctx ends, or draining is closed and the spool is empty.
-func (l *lane) run(ctx context.Context, draining <-chan struct{}) {
+// run delivers until ctx ends, or draining has ended and the spool is empty.
+func (l *lane) run(ctx, draining context.Context) {
 	for ctx.Err() == nil {
-		last := isClosed(draining)
+		last := draining.Err() != nil
 		batch, err := l.queue.Next(l.limit, maxBatchBytes)
 		switch {
 		case err != nil:
-			l.outage.failed(ctx, err)
+			l.outage.Failed(ctx, err)
 		case len(batch.Records) > 0:
 			l.deliver(ctx, batch)
-			if waiting, _ := l.queue.Backlog(); waiting > 0 && waiting < ampleBatchBytes && l.limit == maxBatchRecords {
+			if waiting, _ := l.queue.Backlog(); waiting > 0 && waiting < ampleBatchBytes && l.limit == producer.MaxRecords {
 				l.gather(draining)
 			}
 		case last:
@@ -93,14 +95,14 @@ func (l *lane) run(ctx context.Context, draining <-chan struct{}) {
 			select {
 			case <-l.queue.Stored():
 				l.gather(draining)
-			case <-draining:
+			case <-draining.Done():
 			}
 		}
 	}
 }
 
 // gather lets a batch fill, for the linger time at most.
-func (l *lane) gather(draining <-chan struct{}) {
+func (l *lane) gather(draining context.Context) {
 	lingered := time.After(l.linger)
 	for {
 		select {
@@ -110,42 +112,33 @@ func (l *lane) gather(draining <-chan struct{}) {
 			}
 		case <-lingered:
 			return
-		case <-draining:
+		case <-draining.Done():
 			return
 		}
 	}
 }
 
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
 // deliver sends a batch until the broker takes or refuses it, or ctx ends.
 func (l *lane) deliver(ctx context.Context, batch spool.Batch) {
-	place, placed := parsePlacement(batch.Note)
+	place, placed := producer.ParsePlacement(batch.Note)
 	restamped := false
 	for {
 		var err error
 		if !placed {
-			if place, err = l.producer.place(ctx); err == nil {
-				l.queue.Claim(batch, place.encode())
+			if place, err = l.producer.Place(ctx); err == nil {
+				l.queue.Claim(batch, place.Encode())
 				placed = true
 			}
 		}
 		if err == nil {
-			err = l.producer.send(ctx, place, batch.Records)
+			err = l.producer.Send(ctx, place, batch.Records)
 		}
 		switch {
 		case err == nil:
 			l.queue.Ack(batch)
 			l.delivered.Add(float64(len(batch.Records)))
-			l.limit = min(2*l.limit, maxBatchRecords)
-			l.outage.ended()
+			l.limit = min(2*l.limit, producer.MaxRecords)
+			l.outage.Ended()
 			return
 		case errors.Is(err, kerr.InvalidTimestamp) && !restamped:
 			l.logger.Warn("the broker refuses these records' times, so they get the present one", "records", len(batch.Records))
@@ -154,13 +147,13 @@ func (l *lane) deliver(ctx context.Context, batch spool.Batch) {
 			}
 			restamped = true
 			continue
-		case isRefusal(err):
+		case producer.IsRefusal(err):
 			l.narrow(batch, err)
 			return
-		case errors.Is(err, errPlacementVoid):
+		case errors.Is(err, producer.ErrPlacementVoid):
 			placed = false
 		}
-		if !l.outage.failed(ctx, err) {
+		if !l.outage.Failed(ctx, err) {
 			return
 		}
 		l.errors.Inc()
@@ -180,8 +173,24 @@ func (l *lane) narrow(batch spool.Batch, cause error) {
 	l.queue.Ack(batch)
 }
 
-// isRefusal reports whether the records themselves are at fault.
-func isRefusal(err error) bool {
-	return errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) ||
-		errors.Is(err, kerr.InvalidRecord) || errors.Is(err, kerr.InvalidTimestamp)
+// exportMetrics are all lanes' counters.
+type exportMetrics struct{ delivered, dropped, errors *prometheus.CounterVec }
+
+func newExportMetrics(factory promauto.Factory) exportMetrics {
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return factory.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
+	return exportMetrics{
+		delivered: counter("gw_kafka_delivered_total", "Records that a broker acknowledged.", "topic"),
+		dropped:   counter("gw_kafka_dropped_total", "Records that will never be delivered.", "topic", "reason"),
+		errors:    counter("gw_kafka_errors_total", "Failed tries to deliver a batch.", "topic"),
+	}
+}
+
+func (l *lane) watchBacklog(factory promauto.Factory) {
+	gauge := func(name, help string, value func() float64) {
+		factory.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help, ConstLabels: prometheus.Labels{"topic": l.topic}}, value)
+	}
+	gauge("gw_kafka_backlog_bytes", "Size of the undelivered records.", func() float64 { bytes, _ := l.backlog(); return float64(bytes) })
+	gauge("gw_kafka_backlog_age_seconds", "Age of the oldest undelivered record.", func() float64 { _, age := l.backlog(); return age.Seconds() })
 }

@@ -2,6 +2,7 @@ package kafka
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"maps"
 	"strings"
@@ -15,6 +16,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/pb/gatewaypb"
 	"graphgateway/internal/testkit/kafkatest"
+	"graphgateway/kafka/internal/cluster"
 )
 
 // sums is what the three hourly topics must add up to, by topic, hour and row.
@@ -57,14 +59,14 @@ func newRollupRig(t *testing.T, broker kafkatest.Broker, environment string) *ro
 		// Hours up to base+12h are closed and base+24h is open, whenever the test runs.
 		options: RollupOptions{Settings: settings, Environment: environment, Interval: 10 * time.Millisecond, CloseDelay: 6 * time.Hour},
 		want:    sums{},
-		base:    hourOf(time.Now()).Add(-24 * time.Hour),
+		base:    time.Now().Truncate(time.Hour).Add(-24 * time.Hour),
 	}
 }
 
 func (r *rollupRig) hour(n int) time.Time { return r.base.Add(time.Duration(n) * time.Hour) }
 
 func (r *rollupRig) record(query *Query, partition int32) *kgo.Record {
-	return &kgo.Record{Topic: r.options.topic(TopicQueries), Partition: partition, Timestamp: query.Time, Value: appendQuery(nil, query, "test", testSigner)}
+	return &kgo.Record{Topic: r.topic(TopicQueries), Partition: partition, Timestamp: query.Time, Value: appendQuery(nil, query, "test", testSigner)}
 }
 
 func (r *rollupRig) produce(records ...*kgo.Record) {
@@ -88,7 +90,7 @@ func readMessages[M any, P interface {
 	*M
 	proto.Message
 }](r *rollupRig, name string) (messages []P) {
-	for _, record := range readAll(r.t, r.options.Settings, r.options.topic(name)) {
+	for _, record := range readAll(r.t, r.options.Settings, r.topic(name)) {
 		message := P(new(M))
 		check(r.t, proto.Unmarshal(record.Value, message))
 		messages = append(messages, message)
@@ -151,11 +153,11 @@ func (r *rollupRig) wantFees(want sums) {
 // a record, not a marker, at each partition's last offset, naming the newest hour.
 func (r *rollupRig) awaitTrailers() {
 	for _, name := range []string{TopicIndexerFees, TopicClientFees} {
-		topic := r.options.topic(name)
-		reader := must(newReader(r.options.Settings, topic, orDiscard(nil)))
-		defer reader.close()
+		topic := r.topic(name)
+		input := must(cluster.NewReader(r.options.Settings.conn, topic, cluster.OrDiscard(nil)))
+		defer input.Close()
 		eventually(r.t, topic+" ends in trailers", func() bool {
-			ends := must(reader.list(r.t.Context(), reader.admin.ListEndOffsets))
+			ends := must(input.Written(r.t.Context()))
 			var newest int64
 			last := map[int32]int64{}
 			for _, record := range readAll(r.t, r.options.Settings, topic) {
@@ -175,3 +177,7 @@ func (r *rollupRig) awaitTrailers() {
 		})
 	}
 }
+
+func (r *rollupRig) topic(name string) string { return Topic(name, r.options.Environment) }
+
+func hourKey(hour int64) []byte { return binary.BigEndian.AppendUint64(nil, uint64(hour)) }

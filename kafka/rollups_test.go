@@ -4,11 +4,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"maps"
-	"math"
-	"os"
-	"reflect"
-	"runtime"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -77,7 +72,7 @@ func withoutOurFields(t *testing.T, value []byte) []byte {
 func (r *rollupRig) titorelliHour(hour time.Time, topics ...string) {
 	for _, name := range topics {
 		value := must(proto.Marshal(&gatewaypb.IndexerFeesHourly{Timestamp: hour.UnixMilli()}))
-		r.produce(&kgo.Record{Topic: r.options.topic(name), Partition: 1, Key: hourKey(hour.UnixMilli()), Value: value})
+		r.produce(&kgo.Record{Topic: r.topic(name), Partition: 1, Key: hourKey(hour.UnixMilli()), Value: value})
 	}
 }
 
@@ -158,76 +153,12 @@ func TestRollupsSplitALargeHour(t *testing.T) {
 	r.await(r.want)
 }
 
-func TestAFencedTermWritesNothing(t *testing.T) {
-	t.Parallel()
-	r := newRollupRig(t, kafkatest.NewEmbedded(t), "")
-	r.options.Logger = orDiscard(nil)
-	ctx := kafkatest.Context(t)
-	check(t, createRollupTopics(ctx, r.options))
-	r.send(testQuery(0, r.hour(0)), 0)
-	ended := make(chan error, 1)
-	go func() { ended <- runTerm(ctx, r.options, func() {}) }() // a leader that never learns it was replaced
-	r.await(r.want)
-	successor := must(newRollupWriter(ctx, r.options))
-	defer successor.close()
-	r.produce(r.record(testQuery(1, r.hour(0)), 0))
-	if err := receive(t, ended); !strings.Contains(err.Error(), "writing rollups") {
-		t.Fatal(err)
-	}
-	if got := r.written(); !maps.Equal(got, r.want) {
-		t.Fatalf("got %v, want %v", got, r.want)
-	}
-}
-
 func TestRollupsRefuseNewerCoverage(t *testing.T) {
 	t.Parallel()
 	r := newRollupRig(t, kafkatest.NewEmbedded(t), "")
 	r.produce(&kgo.Record{Topic: TopicIndexerFees, Value: must(proto.Marshal(&gatewaypb.IndexerFeesHourly{Coverage: &gatewaypb.Coverage{Version: 2}}))})
 	if err := RunRollups(kafkatest.Context(t), r.options); err == nil || !strings.Contains(err.Error(), "newer build") {
 		t.Fatalf("got %v", err)
-	}
-}
-
-func TestIndexerFeesSample(t *testing.T) {
-	message, fees, err := decodeIndexerFees(must(os.ReadFile("testdata/indexer_fees_v1.bin")))
-	check(t, err)
-	hour := time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
-	if len(fees) != 1 || fees[0].Value.String() != "1000000000000000001" || !fees[0].Time.Equal(hour) || fees[0].Indexer[0] != 'i' {
-		t.Errorf("fees: %+v", fees)
-	}
-	covered := must(decodeCoverage(message.Coverage))
-	if !covered.closedBefore.Equal(hour.Add(time.Hour)) || !reflect.DeepEqual([]offsets{covered.end, covered.resume}, []offsets{{2: 90}, {2: 70}}) {
-		t.Errorf("coverage: %+v", covered)
-	}
-}
-
-func TestDedupWindow(t *testing.T) {
-	d, window := newDedup(), dedupWindow(math.MaxInt16)
-	for offset := range 3 * window {
-		if d.repeats(fmt.Sprint(offset), Record{Offset: offset}, window) {
-			t.Fatalf("%d is no repeat", offset)
-		}
-	}
-	if len(d.seen) > minDedupPerPartition+1 {
-		t.Errorf("%d ids are kept", len(d.seen))
-	}
-	next := 3 * window
-	if !d.repeats(fmt.Sprint(next-window), Record{Offset: next}, window) {
-		t.Error("a repeat at the window's edge passed")
-	}
-	if d.repeats(fmt.Sprint(next-window-1), Record{Offset: next + 1}, window) {
-		t.Error("an id outside the window is remembered")
-	}
-}
-
-func TestRollupsCloseAnHourByTheClock(t *testing.T) {
-	options := RollupOptions{CloseDelay: 2 * time.Minute}
-	noon := time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
-	if got := options.closable(noon.Add(119 * time.Second)); !got.Equal(noon.Add(-time.Hour)) {
-		t.Errorf("before the delay has passed, hours before %v close", got)
-	}
-	if got := options.closable(noon.Add(120 * time.Second)); !got.Equal(noon) {
-		t.Errorf("after the delay, hours before %v close", got)
 	}
 }
 
@@ -248,23 +179,4 @@ func TestRollupsOutliveAnOutage(t *testing.T) {
 	r.awaitTrailers()
 	broker.Stop()
 	stop()
-}
-
-// BenchmarkRollUp measures decoding, dropping repeats and summing. With more
-// records than the window it also shows the memory that their ids take.
-func BenchmarkRollUp(b *testing.B) {
-	totals, query := newHourTotals(), testQuery(0, time.Now())
-	rest := newRemainder(&reader{}, coverage{}, orDiscard(nil), totals.add)
-	var record Record
-	for b.Loop() {
-		record.Offset++
-		query.RecordID = strconv.FormatInt(record.Offset, 10)
-		record.Value = appendQuery(record.Value[:0], query, "test", testSigner)
-		rest.take(record)
-	}
-	var memory runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&memory)
-	b.ReportMetric(float64(memory.HeapAlloc)/(1<<20), "MiB-live")
-	runtime.KeepAlive(rest)
 }

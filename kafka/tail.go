@@ -2,14 +2,24 @@ package kafka
 
 import (
 	"context"
+	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
+	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 	"time"
+	"unicode/utf8"
 
-	"golang.org/x/sync/errgroup"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"graphgateway/graph"
+	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/kafka/internal/cluster"
 )
 
 // TailOptions configures Tail.
@@ -38,14 +48,14 @@ type tailLine struct {
 // Tail prints the topics' committed records from the start, as JSON lines. It
 // returns at their end or, with Follow, when ctx ends.
 func Tail(ctx context.Context, options TailOptions) error {
-	options.Logger = orDiscard(options.Logger)
+	options.Logger = cluster.OrDiscard(options.Logger)
 	tailCtx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var mu sync.Mutex
 	out := json.NewEncoder(options.Out)
 	out.SetEscapeHTML(false)
 
-	var group errgroup.Group
+	var group sync.WaitGroup
 	for topic, kind := range tailedTopics(options) {
 		show := func(record Record) {
 			line := renderRecord(topic, kind, record)
@@ -55,19 +65,14 @@ func Tail(ctx context.Context, options TailOptions) error {
 				stop(err)
 			}
 		}
-		group.Go(func() error {
-			err := tailTopic(tailCtx, options, topic, show)
-			if err != nil {
+		group.Go(func() {
+			if err := tailTopic(tailCtx, options, topic, show); err != nil {
 				stop(err)
 			}
-			return err
 		})
 	}
-	stop(group.Wait())
-	if err := context.Cause(tailCtx); err != context.Canceled { //nolint:errorlint // stop(nil) gives exactly this
-		return unlessStopped(ctx, err)
-	}
-	return nil
+	group.Wait()
+	return cluster.UnlessStopped(ctx, context.Cause(tailCtx))
 }
 
 // tailedTopics maps each full name to its name without the environment.
@@ -93,23 +98,102 @@ func tailTopic(ctx context.Context, options TailOptions, topic string, show func
 	if options.Follow {
 		return Follow(ctx, FollowOptions{Settings: options.Settings, Topic: topic, OnRecord: show, Logger: options.Logger})
 	}
-	r, err := newReader(options.Settings, topic, options.Logger)
+	r, err := cluster.NewReader(options.Settings.conn, topic, options.Logger)
 	if err != nil {
 		return err
 	}
-	defer r.close()
-	r.impatient = true
-	from, err := r.at(ctx, time.Time{})
+	defer r.Close()
+	r.Impatient = true
+	from, err := r.At(ctx, time.Time{})
 	if err != nil {
 		return err
 	}
-	if !r.exists() && len(options.Topics) > 0 {
+	if !r.Exists() && len(options.Topics) > 0 {
 		options.Logger.Warn("the topic does not exist", "topic", topic)
 	}
-	ends, err := r.ends(ctx)
+	ends, err := r.Ends(ctx)
 	if err != nil {
 		return err
 	}
-	r.seek(from)
-	return r.readTo(ctx, ends, show)
+	r.Seek(from)
+	return r.ReadTo(ctx, ends, func(record cluster.Record) { show(Record(record)) })
+}
+
+// renderRecord decodes a record for people. kind is the topic's name without the environment.
+func renderRecord(topic, kind string, record Record) tailLine {
+	line := tailLine{
+		Topic: topic, Partition: record.Partition, Offset: record.Offset, Time: record.Time.UTC(),
+		Key: renderRaw(record.Key), Value: renderRaw(record.Value),
+	}
+	message := map[string]proto.Message{
+		TopicQueries:      &gatewaypb.ClientQuery{},
+		TopicAttestations: &gatewaypb.Attestation{},
+		TopicClientFees:   &gatewaypb.ClientFeesHourly{},
+		TopicIndexerFees:  &gatewaypb.IndexerFeesHourly{},
+		TopicIndexerQoS:   &gatewaypb.IndexerQosHourly{},
+	}[kind]
+	if kind == TopicBlocklist && utf8.Valid(record.Value) && json.Valid(record.Value) {
+		line.Value = json.RawMessage(record.Value)
+	}
+	if message == nil || record.Value == nil {
+		return line
+	}
+	if len(record.Key) == 8 { // an hour
+		line.Key = int64(binary.BigEndian.Uint64(record.Key))
+	}
+	if err := proto.Unmarshal(record.Value, message); err != nil {
+		line.Error = err.Error()
+	} else {
+		line.Value = renderMessage(message.ProtoReflect())
+	}
+	return line
+}
+
+func renderRaw(data []byte) any {
+	switch {
+	case data == nil:
+		return nil
+	case utf8.Valid(data):
+		return string(data)
+	}
+	return "0x" + hex.EncodeToString(data)
+}
+
+// renderMessage differs from protojson in spelling ids as the network does, not in base64.
+func renderMessage(message protoreflect.Message) map[string]any {
+	object := map[string]any{}
+	fields := message.Descriptor().Fields()
+	for i := range fields.Len() {
+		field := fields.Get(i)
+		value := message.Get(field)
+		switch {
+		case field.IsList():
+			items := make([]any, value.List().Len())
+			for j := range items {
+				items[j] = renderValue(field, value.List().Get(j))
+			}
+			object[field.TextName()] = items
+		case message.Has(field) || !field.HasPresence():
+			object[field.TextName()] = renderValue(field, value)
+		}
+	}
+	return object
+}
+
+func renderValue(field protoreflect.FieldDescriptor, value protoreflect.Value) any {
+	switch field.Kind() {
+	case protoreflect.MessageKind:
+		return renderMessage(value.Message())
+	case protoreflect.BytesKind:
+		id, name := value.Bytes(), field.Name()
+		if len(id) == len(graph.DeploymentID{}) && (name == "deployment" || name == "subgraph_deployment") {
+			return graph.DeploymentID(id).String()
+		}
+		return "0x" + hex.EncodeToString(id)
+	case protoreflect.DoubleKind, protoreflect.FloatKind:
+		if f := value.Float(); math.IsNaN(f) || math.IsInf(f, 0) {
+			return fmt.Sprint(f) // JSON has no such number
+		}
+	}
+	return value.Interface()
 }

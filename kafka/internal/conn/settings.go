@@ -1,6 +1,10 @@
-package kafka
+// Package conn turns librdkafka's settings into clients of a cluster. A security
+// setting is honoured or refused, never ignored in silence, and no error, warning
+// or printed value holds a secret.
+package conn
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -21,35 +25,34 @@ const (
 	defaultClientID       = "graph-gateway"
 	defaultLinger         = 500 * time.Millisecond
 	defaultSessionTimeout = 15 * time.Second
-	requestTimeout        = 30 * time.Second
 )
 
-var errNoBroker = errors.New("kafka: no broker is configured: set kafka.bootstrap.servers")
+// ErrNoBroker is the error of a client for the zero Settings.
+var ErrNoBroker = errors.New("kafka: no broker is configured: set kafka.bootstrap.servers")
 
 // Settings says how to reach a cluster. The zero value names no broker.
 // Printing it shows no secret.
 type Settings struct {
-	brokers        []string
-	clientID       string
-	tls            *tls.Config
-	sasl           sasl.Mechanism
-	compression    kgo.CompressionCodec
-	linger         time.Duration
-	sessionTimeout time.Duration
+	brokers  []string
+	clientID string
+	tls      *tls.Config
+	sasl     sasl.Mechanism
+
+	// Only some clients obey these.
+	Compression            kgo.CompressionCodec
+	Linger, SessionTimeout time.Duration
 }
 
-// ParseSettings reads librdkafka's settings, and the files that they name. A
-// security setting that cannot be honoured is an error; any other that has no
-// effect is a warning.
+// ParseSettings is kafka.ParseSettings.
 func ParseSettings(librdkafka map[string]string) (Settings, []string, error) {
 	p := &settingsParser{unread: maps.Clone(librdkafka)}
 	maps.DeleteFunc(p.unread, func(_, value string) bool { return value == "" })
 	s := Settings{
 		brokers:        p.brokers(),
-		clientID:       p.take("client.id").or(defaultClientID),
-		compression:    p.compression(),
-		linger:         p.milliseconds(defaultLinger, "linger.ms", "queue.buffering.max.ms"),
-		sessionTimeout: p.milliseconds(defaultSessionTimeout, "session.timeout.ms"),
+		clientID:       cmp.Or(p.take("client.id").value, defaultClientID),
+		Compression:    p.compression(),
+		Linger:         p.milliseconds(defaultLinger, "linger.ms", "queue.buffering.max.ms"),
+		SessionTimeout: p.milliseconds(defaultSessionTimeout, "session.timeout.ms"),
 	}
 	s.tls, s.sasl = p.security()
 	p.delivery()
@@ -58,7 +61,7 @@ func ParseSettings(librdkafka map[string]string) (Settings, []string, error) {
 		return Settings{}, p.warnings, err
 	}
 	if s.Enabled() {
-		if err := kgo.ValidateOpts(s.clientOptions(kgo.SessionTimeout(s.sessionTimeout), kgo.HeartbeatInterval(s.sessionTimeout/5))...); err != nil {
+		if err := kgo.ValidateOpts(s.clientOptions(kgo.SessionTimeout(s.SessionTimeout), kgo.HeartbeatInterval(s.SessionTimeout/5))...); err != nil {
 			return Settings{}, p.warnings, fmt.Errorf("kafka: %w", err)
 		}
 	}
@@ -73,7 +76,7 @@ func (s Settings) String() string { return strings.Join(s.brokers, ",") }
 
 // Ping logs in to the cluster and describes it.
 func (s Settings) Ping(ctx context.Context) (summary string, err error) {
-	client, err := s.newClient(kgo.RequestRetries(1))
+	client, err := s.NewClient(kgo.RequestRetries(1))
 	if err != nil {
 		return "", err
 	}
@@ -85,9 +88,10 @@ func (s Settings) Ping(ctx context.Context) (summary string, err error) {
 	return fmt.Sprintf("%d broker(s) in cluster %q", len(metadata.Brokers), metadata.Cluster), nil
 }
 
-func (s Settings) newClient(extra ...kgo.Opt) (*kgo.Client, error) {
+// NewClient returns a client of the cluster.
+func (s Settings) NewClient(extra ...kgo.Opt) (*kgo.Client, error) {
 	if !s.Enabled() {
-		return nil, errNoBroker
+		return nil, ErrNoBroker
 	}
 	return kgo.NewClient(s.clientOptions(extra...)...)
 }
@@ -98,7 +102,7 @@ func (s Settings) clientOptions(extra ...kgo.Opt) []kgo.Opt {
 		kgo.ClientID(s.clientID),
 		kgo.DisableClientMetrics(),
 		kgo.MetadataMinAge(100 * time.Millisecond),
-		kgo.RetryBackoffFn(backoff),
+		kgo.RetryBackoffFn(Backoff),
 		kgo.RetryTimeout(5 * time.Second), // our own loops go on retrying, and log why
 	}
 	if s.tls != nil {
@@ -112,13 +116,6 @@ func (s Settings) clientOptions(extra ...kgo.Opt) []kgo.Opt {
 
 // setting is one entry as the operator spelled it; both parts are empty if it is absent.
 type setting struct{ name, value string }
-
-func (s setting) or(fallback string) string {
-	if s.value == "" {
-		return fallback
-	}
-	return s.value
-}
 
 // word returns a value that is one of a few fixed words.
 func (s setting) word() string { return strings.ToLower(strings.TrimSpace(s.value)) }
@@ -155,8 +152,7 @@ func (p *settingsParser) brokers() (brokers []string) {
 	list := p.take("bootstrap.servers", "metadata.broker.list")
 	for i, broker := range strings.FieldsFunc(list.value, func(r rune) bool { return r == ',' || r == ' ' }) {
 		if scheme, rest, ok := strings.Cut(broker, "://"); ok {
-			protocol := setting{value: p.unread["security.protocol"]}
-			if !strings.EqualFold(scheme, strings.TrimSpace(protocol.or("plaintext"))) {
+			if !strings.EqualFold(scheme, strings.TrimSpace(cmp.Or(p.unread["security.protocol"], "plaintext"))) {
 				p.fail(list.name, "the scheme of entry %d differs from kafka.security.protocol", i+1)
 			}
 			broker = rest
@@ -174,21 +170,15 @@ func (p *settingsParser) brokers() (brokers []string) {
 }
 
 func (p *settingsParser) compression() kgo.CompressionCodec {
-	codec := p.take("compression.codec", "compression.type")
-	switch codec.word() {
-	case "", "none":
-	case "gzip":
-		return kgo.GzipCompression()
-	case "snappy":
-		return kgo.SnappyCompression()
-	case "lz4":
-		return kgo.Lz4Compression()
-	case "zstd":
-		return kgo.ZstdCompression()
-	default:
-		p.fail(codec.name, "%q is not none, gzip, snappy, lz4 or zstd", codec.value)
+	name := p.take("compression.codec", "compression.type")
+	codec, known := map[string]kgo.CompressionCodec{
+		"none": kgo.NoCompression(), "gzip": kgo.GzipCompression(), "snappy": kgo.SnappyCompression(),
+		"lz4": kgo.Lz4Compression(), "zstd": kgo.ZstdCompression(),
+	}[cmp.Or(name.word(), "none")]
+	if !known {
+		p.fail(name.name, "%q is not none, gzip, snappy, lz4 or zstd", name.value)
 	}
-	return kgo.NoCompression()
+	return codec
 }
 
 func (p *settingsParser) milliseconds(fallback time.Duration, names ...string) time.Duration {
@@ -227,4 +217,9 @@ func (p *settingsParser) leftovers() {
 			p.warn(name, "ignored: not a setting that this gateway uses")
 		}
 	}
+}
+
+// Backoff is the pause after so many failures in a row.
+func Backoff(failures int) time.Duration {
+	return min(25*time.Millisecond<<min(failures, 6), time.Second)
 }

@@ -1,4 +1,4 @@
-package kafka
+package conn
 
 import (
 	"crypto/ed25519"
@@ -33,7 +33,7 @@ func TestSettings(t *testing.T) {
 	settings, warnings, err := parse("metadata.broker.list=SASL_SSL://a:1, b,[::1];client.id=me;queue.buffering.max.ms=0.5;acks=1;group.id=g;" +
 		"security.protocol=sasl_ssl;sasl.mechanism=SCRAM-SHA-256;sasl.username=u;sasl.password=hunter2;ssl.key.location=")
 	check(t, err)
-	if settings.String() != "a:1,b:9092,[::1]:9092" || settings.clientID != "me" || settings.linger != 500*time.Microsecond || settings.tls == nil {
+	if settings.String() != "a:1,b:9092,[::1]:9092" || settings.clientID != "me" || settings.Linger != 500*time.Microsecond || settings.tls == nil {
 		t.Errorf("got %#v", settings)
 	}
 	if len(warnings) != 2 || !strings.HasPrefix(warnings[0], "kafka.acks") || !strings.HasPrefix(warnings[1], "kafka.group.id") {
@@ -77,7 +77,7 @@ func FuzzSettings(f *testing.F) {
 	f.Add("ssl://a:1, [::1]", "ssl", "0.5")
 	f.Fuzz(func(t *testing.T, brokers, protocol, linger string) {
 		settings, _, err := ParseSettings(map[string]string{"bootstrap.servers": brokers, "security.protocol": protocol, "linger.ms": linger})
-		if err != nil && settings.Enabled() || settings.linger < 0 {
+		if err != nil && settings.Enabled() || settings.Linger < 0 {
 			t.Fatalf("got %#v, %v", settings, err)
 		}
 	})
@@ -128,4 +128,30 @@ func TestTLS(t *testing.T) {
 			t.Errorf("%s: got %q, %v", name, summary, err)
 		}
 	}
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// settingsFor takes an address, then further settings as names and values.
+func settingsFor(t testing.TB, addr string, more ...string) Settings {
+	t.Helper()
+	values := map[string]string{"bootstrap.servers": addr, "linger.ms": "1"}
+	for i := 0; i < len(more); i += 2 {
+		values[more[i]] = more[i+1]
+	}
+	settings, _, err := ParseSettings(values)
+	check(t, err)
+	return settings
 }

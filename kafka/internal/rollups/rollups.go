@@ -1,7 +1,10 @@
-package kafka
+// Package rollups sums the queries by hour, and reads those sums back together with
+// the queries that are in none. Each query counts once: the only state is a coverage,
+// committed in one transaction with the hours that it describes, and a writer fences
+// all earlier ones before it reads that coverage.
+package rollups
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,48 +16,33 @@ import (
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/conn"
 )
 
-// rollupsID names the group and the transactions, before Topic adds the environment.
-const rollupsID = "gateway_rollups"
-
-// RollupOptions configures RunRollups.
-type RollupOptions struct {
-	Settings    Settings
-	Environment string
-	// CloseDelay is how long after its end an hour is written; two minutes by
-	// default. Queries that arrive later go into further records for that hour.
-	CloseDelay time.Duration
-	// Interval is how often to write what is due; 30 seconds by default.
-	Interval time.Duration
-	// OpenHour writes the current hour too, a record every Interval. It is for
-	// demonstrations: only FollowFees can add such rollups to the raw queries.
-	OpenHour bool
-	Logger   *slog.Logger
+// Options are those of kafka.RollupOptions, with no default left to fill in.
+type Options struct {
+	Settings                                     conn.Settings
+	Logger                                       *slog.Logger
+	Queries, ClientFees, IndexerFees, IndexerQoS string // the topics
+	ID                                           string // of the group and the transactions
+	CloseDelay, Interval                         time.Duration
+	OpenHour                                     bool
 }
 
-func (o RollupOptions) topic(name string) string { return Topic(name, o.Environment) }
-
 // closable returns the hour before which the clock lets hours be written.
-func (o RollupOptions) closable(now time.Time) time.Time {
+func (o Options) closable(now time.Time) time.Time {
 	if o.OpenHour {
 		return hourOf(now).Add(time.Hour)
 	}
 	return hourOf(now.Add(-o.CloseDelay))
 }
 
-// RunRollups writes the three hourly topics from TopicQueries until ctx ends,
-// and then returns nil. It keeps nothing outside Kafka and may be killed at any
-// point. Of several instances one works and the others stand by.
-func RunRollups(ctx context.Context, options RollupOptions) error {
-	options.Logger = orDiscard(options.Logger)
-	options.CloseDelay = cmp.Or(options.CloseDelay, 2*time.Minute)
-	options.Interval = cmp.Or(options.Interval, 30*time.Second)
-	if err := checkEnvironment(options.Environment); err != nil {
-		return err
-	}
+// Run is kafka.RunRollups.
+func Run(ctx context.Context, options Options) error {
 	if err := createRollupTopics(ctx, options); err != nil {
-		return unlessStopped(ctx, err)
+		return cluster.UnlessStopped(ctx, err)
 	}
 	runCtx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
@@ -69,20 +57,20 @@ func RunRollups(ctx context.Context, options RollupOptions) error {
 		return err
 	}
 	defer leaveGroup(group)
-	options.Logger.Info("rollups are standing by", "group", options.topic(rollupsID))
-	for failures := (outage{logger: options.Logger, activity: "joining the rollups' group"}); runCtx.Err() == nil; {
+	options.Logger.Info("rollups are standing by", "group", options.ID)
+	for failures := (cluster.Outage{Logger: options.Logger, Activity: "joining the rollups' group"}); runCtx.Err() == nil; {
 		if err := group.PollFetches(runCtx).Err(); err != nil {
-			failures.failed(runCtx, err)
+			failures.Failed(runCtx, err)
 		}
 	}
-	return unlessStopped(ctx, context.Cause(runCtx))
+	return cluster.UnlessStopped(ctx, context.Cause(runCtx))
 }
 
 // joinRollupGroup elects as leader whoever is assigned the first partition of
 // the indexer fees topic. The group reads nothing. It only keeps instances from
 // fencing each other in turn; what makes two leaders safe is the fencing.
-func joinRollupGroup(ctx context.Context, options RollupOptions, lead *leadership) (*kgo.Client, error) {
-	topic := options.topic(TopicIndexerFees)
+func joinRollupGroup(ctx context.Context, options Options, lead *leadership) (*kgo.Client, error) {
+	topic, session := options.IndexerFees, options.Settings.SessionTimeout
 	whenFirst := func(act func()) func(context.Context, *kgo.Client, map[string][]int32) {
 		return func(_ context.Context, client *kgo.Client, partitions map[string][]int32) {
 			client.PauseFetchTopics(topic)
@@ -91,13 +79,13 @@ func joinRollupGroup(ctx context.Context, options RollupOptions, lead *leadershi
 			}
 		}
 	}
-	return options.Settings.newClient(
-		kgo.ConsumerGroup(options.topic(rollupsID)),
+	return options.Settings.NewClient(
+		kgo.ConsumerGroup(options.ID),
 		kgo.ConsumeTopics(topic),
 		kgo.DisableAutoCommit(),
-		kgo.SessionTimeout(options.Settings.sessionTimeout),
-		kgo.RebalanceTimeout(options.Settings.sessionTimeout),
-		kgo.HeartbeatInterval(options.Settings.sessionTimeout/5),
+		kgo.SessionTimeout(session),
+		kgo.RebalanceTimeout(session),
+		kgo.HeartbeatInterval(session/5),
 		kgo.OnPartitionsAssigned(whenFirst(func() { lead.assume(ctx) })),
 		kgo.OnPartitionsRevoked(whenFirst(lead.resign)),
 		kgo.OnPartitionsLost(whenFirst(lead.resign)),
@@ -142,50 +130,45 @@ func (l *leadership) resign() {
 
 // leadRollups starts over from what Kafka holds after every failure, which
 // settles any doubt about whether a transaction committed.
-func leadRollups(ctx context.Context, options RollupOptions) error {
-	options.Logger.Info("rollups are running here", "input", options.topic(TopicQueries))
+func leadRollups(ctx context.Context, options Options) error {
+	options.Logger.Info("rollups are running here", "input", options.Queries)
 	for failures := 1; ; failures++ {
 		err := runTerm(ctx, options, func() { failures = 1 })
 		if ctx.Err() != nil || errors.Is(err, errCoverageVersion) {
-			return unlessStopped(ctx, err)
+			return cluster.UnlessStopped(ctx, err)
 		}
 		options.Logger.Warn("rollups start over from the last that were written", "error", err)
-		sleep(ctx, 10*backoff(failures))
+		cluster.Sleep(ctx, 10*conn.Backoff(failures))
 	}
 }
 
 // createRollupTopics creates the missing output topics. Only the first
 // partition is written, and the indexer fees hold the state, so they never expire.
-func createRollupTopics(ctx context.Context, options RollupOptions) error {
-	client, err := options.Settings.newClient()
+func createRollupTopics(ctx context.Context, options Options) error {
+	const clusterDefault = -1
+	client, err := options.Settings.NewClient()
 	if err != nil {
 		return err
 	}
 	defer client.Close()
-	failures := outage{logger: options.Logger, activity: "creating the rollup topics"}
-	for _, name := range []string{TopicClientFees, TopicIndexerFees, TopicIndexerQoS} {
+	failures := cluster.Outage{Logger: options.Logger, Activity: "creating the rollup topics"}
+	for _, topic := range []string{options.ClientFees, options.IndexerFees, options.IndexerQoS} {
 		settings := map[string]*string{"cleanup.policy": new("delete")}
-		if name == TopicIndexerFees {
+		if topic == options.IndexerFees {
 			settings["retention.ms"] = new("-1")
 		}
 		for {
-			err := ensureTopic(ctx, client, options.topic(name), settings)
+			_, err := cluster.DescribeTopic(ctx, client, topic, false)
+			if errors.Is(err, kerr.UnknownTopicOrPartition) {
+				_, err = kadm.NewClient(client).CreateTopic(ctx, 1, clusterDefault, settings, topic)
+			}
 			if err == nil {
 				break
 			}
-			if !failures.failed(ctx, fmt.Errorf("%s: %w", options.topic(name), err)) {
+			if !failures.Failed(ctx, fmt.Errorf("%s: %w", topic, err)) {
 				return ctx.Err()
 			}
 		}
 	}
 	return nil
-}
-
-func ensureTopic(ctx context.Context, client *kgo.Client, topic string, settings map[string]*string) error {
-	const clusterDefault = -1
-	_, err := describeTopic(ctx, client, topic, false)
-	if errors.Is(err, kerr.UnknownTopicOrPartition) {
-		_, err = kadm.NewClient(client).CreateTopic(ctx, 1, clusterDefault, settings, topic)
-	}
-	return err
 }

@@ -1,4 +1,4 @@
-package kafka
+package rollups
 
 import (
 	"context"
@@ -14,6 +14,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/conn"
+	"graphgateway/kafka/internal/wire"
 )
 
 const (
@@ -26,7 +29,7 @@ const (
 
 // rollupWriter writes the hourly topics for one term.
 type rollupWriter struct {
-	options       RollupOptions
+	options       Options
 	transactional *kgo.Client
 	plain         *kgo.Client
 	newestHour    time.Time
@@ -35,29 +38,23 @@ type rollupWriter struct {
 }
 
 // newRollupWriter fences every earlier writer and aborts its open transaction.
-func newRollupWriter(ctx context.Context, options RollupOptions) (*rollupWriter, error) {
+func newRollupWriter(ctx context.Context, options Options) (*rollupWriter, error) {
 	writeCtx, abort := context.WithCancel(context.WithoutCancel(ctx))
-	go func() {
-		select {
-		case <-ctx.Done():
-			sleep(writeCtx, writeGrace)
-			abort()
-		case <-writeCtx.Done():
-		}
-	}()
+	unhook := context.AfterFunc(ctx, func() { cluster.Sleep(writeCtx, writeGrace); abort() })
+	context.AfterFunc(writeCtx, func() { unhook() })
 	producing := []kgo.Opt{
 		kgo.WithContext(writeCtx), // or a record in flight would outlast it
 		kgo.RecordPartitioner(kgo.ManualPartitioner()),
 		kgo.ProducerBatchCompression(kgo.GzipCompression()),
 		kgo.ProducerLinger(0),
-		kgo.RecordDeliveryTimeout(requestTimeout),
+		kgo.RecordDeliveryTimeout(cluster.RequestTimeout),
 	}
-	plain, err := options.Settings.newClient(producing...)
+	plain, err := options.Settings.NewClient(producing...)
 	if err != nil {
 		abort()
 		return nil, err
 	}
-	transactional, err := options.Settings.newClient(append(producing, kgo.TransactionalID(options.topic(rollupsID)))...)
+	transactional, err := options.Settings.NewClient(append(producing, kgo.TransactionalID(options.ID))...)
 	if err != nil {
 		abort()
 		plain.Close()
@@ -80,20 +77,15 @@ func (w *rollupWriter) close() {
 // recover reads what earlier terms wrote, and adds the trailers that the last
 // one may have died without writing.
 func (w *rollupWriter) recover(ctx context.Context) (history, error) {
-	r, err := newReader(w.options.Settings, w.options.topic(TopicIndexerFees), w.options.Logger)
-	if err != nil {
-		return history{}, err
-	}
-	defer r.close()
 	// The very end, not the stable one: a transaction's markers may still be on their way.
-	ends, err := r.list(ctx, r.admin.ListEndOffsets)
-	if err != nil {
-		return history{}, err
+	end := func(r *cluster.Reader) (cluster.Offsets, error) {
+		ends, err := r.Written(ctx)
+		if err == nil && !r.Exists() {
+			err = fmt.Errorf("%s does not exist", r.Topic)
+		}
+		return ends, err
 	}
-	if !r.exists() {
-		return history{}, fmt.Errorf("%s does not exist", r.topic)
-	}
-	past, err := readHistory(ctx, r, ends, w.options.Logger, func(Fee) {})
+	past, err := readHistory(ctx, w.options, end, func(wire.Fee) {})
 	if err != nil {
 		return past, err
 	}
@@ -107,21 +99,21 @@ func (w *rollupWriter) recover(ctx context.Context) (history, error) {
 // newestClientHour returns the newest hour among the last client fee records, or zero.
 func (w *rollupWriter) newestClientHour(ctx context.Context) (newest time.Time, err error) {
 	const last = 8 // records; they are large
-	r, err := newReader(w.options.Settings, w.options.topic(TopicClientFees), w.options.Logger)
+	r, err := cluster.NewReader(w.options.Settings, w.options.ClientFees, w.options.Logger)
 	if err != nil {
 		return newest, err
 	}
-	defer r.close()
-	from, startErr := r.at(ctx, time.Time{})
-	ends, endErr := r.ends(ctx)
+	defer r.Close()
+	from, startErr := r.At(ctx, time.Time{})
+	ends, endErr := r.Ends(ctx)
 	if err := errors.Join(startErr, endErr); err != nil {
 		return newest, err
 	}
 	for partition := range from {
 		from[partition] = max(from[partition], ends[partition]-last)
 	}
-	r.seek(from)
-	err = r.readTo(ctx, ends, func(record Record) {
+	r.Seek(from)
+	err = r.ReadTo(ctx, ends, func(record cluster.Record) {
 		var message gatewaypb.ClientFeesHourly
 		if proto.Unmarshal(record.Value, &message) == nil && isPlausibleHour(time.UnixMilli(message.Timestamp), record) {
 			newest = later(newest, time.UnixMilli(message.Timestamp))
@@ -159,16 +151,16 @@ func (w *rollupWriter) encodeHour(hour int64, totals *hourTotals, covered *gatew
 	add := func(topic string, message proto.Message) {
 		value, marshalErr := proto.Marshal(message)
 		err = errors.Join(err, marshalErr)
-		records = append(records, &kgo.Record{Topic: w.options.topic(topic), Key: hourKey(hour), Value: value})
+		records = append(records, &kgo.Record{Topic: topic, Key: hourKey(hour), Value: value})
 	}
 	for _, rows := range splitRows(totals.clientRows()) {
-		add(TopicClientFees, &gatewaypb.ClientFeesHourly{Timestamp: hour, Aggregations: rows})
+		add(w.options.ClientFees, &gatewaypb.ClientFeesHourly{Timestamp: hour, Aggregations: rows})
 	}
 	for _, rows := range splitRows(totals.feeRows()) {
-		add(TopicIndexerFees, &gatewaypb.IndexerFeesHourly{Timestamp: hour, Aggregations: rows, Coverage: covered})
+		add(w.options.IndexerFees, &gatewaypb.IndexerFeesHourly{Timestamp: hour, Aggregations: rows, Coverage: covered})
 	}
 	for _, rows := range splitRows(totals.qosRows()) {
-		add(TopicIndexerQoS, &gatewaypb.IndexerQosHourly{Timestamp: hour, Aggregations: rows})
+		add(w.options.IndexerQoS, &gatewaypb.IndexerQosHourly{Timestamp: hour, Aggregations: rows})
 	}
 	return records, err
 }
@@ -199,13 +191,12 @@ func (w *rollupWriter) writeTrailers(ctx context.Context) error {
 		return err
 	}
 	var trailers []*kgo.Record
-	for _, name := range []string{TopicIndexerFees, TopicClientFees} {
-		topic := w.options.topic(name)
+	for _, topic := range []string{w.options.IndexerFees, w.options.ClientFees} {
 		layout, err := w.awaitMarkers(ctx, topic)
 		if err != nil {
 			return fmt.Errorf("%s: %w", topic, err)
 		}
-		for partition := range layout.leaders {
+		for partition := range layout.Leaders {
 			// Not the hour's key, under which it could replace the hour in a keyed store.
 			trailers = append(trailers, &kgo.Record{Topic: topic, Partition: partition, Key: hourKey(0), Value: value})
 		}
@@ -215,19 +206,19 @@ func (w *rollupWriter) writeTrailers(ctx context.Context) error {
 
 // awaitMarkers waits until the topic has no undecided transaction: a broker
 // confirms a commit before it writes the markers.
-func (w *rollupWriter) awaitMarkers(ctx context.Context, topic string) (topicLayout, error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+func (w *rollupWriter) awaitMarkers(ctx context.Context, topic string) (cluster.Layout, error) {
+	ctx, cancel := context.WithTimeout(ctx, cluster.RequestTimeout)
 	defer cancel()
 	admin := kadm.NewClient(w.plain)
 	for tries := 0; ; tries++ {
-		written, writtenErr := toOffsets(admin.ListEndOffsets(ctx, topic))
-		decided, decidedErr := toOffsets(admin.ListCommittedOffsets(ctx, topic))
+		written, writtenErr := cluster.ToOffsets(admin.ListEndOffsets(ctx, topic))
+		decided, decidedErr := cluster.ToOffsets(admin.ListCommittedOffsets(ctx, topic))
 		if err := errors.Join(writtenErr, decidedErr); err != nil {
-			return topicLayout{}, err
+			return cluster.Layout{}, err
 		}
 		if decided[0] >= written[0] {
-			return describeTopic(ctx, w.plain, topic, false)
+			return cluster.DescribeTopic(ctx, w.plain, topic, false)
 		}
-		sleep(ctx, backoff(tries))
+		cluster.Sleep(ctx, conn.Backoff(tries))
 	}
 }

@@ -1,14 +1,16 @@
-package kafka
+package rollups
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"log/slog"
 	"maps"
 	"slices"
 	"time"
 
 	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/wire"
 )
 
 const coverageVersion = 1
@@ -20,11 +22,11 @@ var errCoverageVersion = fmt.Errorf("the rollups were written by a newer build: 
 type coverage struct {
 	topicID      [16]byte
 	closedBefore time.Time // the start of an hour
-	end          offsets
-	resume       offsets // every record below is held
+	end          cluster.Offsets
+	resume       cluster.Offsets // every record below is held
 }
 
-func (c coverage) holds(record Record) bool {
+func (c coverage) holds(record cluster.Record) bool {
 	return record.Offset < c.end[record.Partition] && record.Time.Before(c.closedBefore)
 }
 
@@ -41,7 +43,7 @@ func decodeCoverage(message *gatewaypb.Coverage) (*coverage, error) {
 	if message.Version != coverageVersion {
 		return nil, errCoverageVersion
 	}
-	c := &coverage{closedBefore: time.UnixMilli(message.ClosedBefore), end: offsets{}, resume: offsets{}}
+	c := &coverage{closedBefore: time.UnixMilli(message.ClosedBefore), end: cluster.Offsets{}, resume: cluster.Offsets{}}
 	copy(c.topicID[:], message.TopicId)
 	for _, p := range message.Partitions {
 		c.end[p.Partition], c.resume[p.Partition] = p.End, p.Resume
@@ -55,22 +57,30 @@ type history struct {
 	newestHour time.Time // zero if there is no record
 }
 
-// readHistory reads the indexer fees topic up to ends.
-func readHistory(ctx context.Context, r *reader, ends offsets, logger *slog.Logger, onFee func(Fee)) (history, error) {
-	var h history
-	var unreadable error
-	starts, err := r.at(ctx, time.Time{})
+// readHistory reads the indexer fees topic up to the offsets that end returns.
+func readHistory(ctx context.Context, options Options, end func(*cluster.Reader) (cluster.Offsets, error), onFee func(wire.Fee)) (h history, err error) {
+	r, err := cluster.NewReader(options.Settings, options.IndexerFees, options.Logger)
 	if err != nil {
 		return h, err
 	}
-	r.seek(starts)
-	err = r.readTo(ctx, ends, func(record Record) {
+	defer r.Close()
+	ends, err := end(r)
+	if err != nil {
+		return h, err
+	}
+	starts, err := r.At(ctx, time.Time{})
+	if err != nil {
+		return h, err
+	}
+	var unreadable error
+	r.Seek(starts)
+	err = r.ReadTo(ctx, ends, func(record cluster.Record) {
 		if record.Offset >= ends[record.Partition] {
 			return // perhaps only a part of a later transaction
 		}
-		message, fees, err := decodeIndexerFees(record.Value)
+		message, fees, err := wire.DecodeIndexerFees(record.Value)
 		if err != nil {
-			logger.Warn("skipped a malformed rollup", "topic", r.topic, "partition", record.Partition, "offset", record.Offset, "error", err)
+			options.Logger.Warn("skipped a malformed rollup", "topic", r.Topic, "partition", record.Partition, "offset", record.Offset, "error", err)
 			return
 		}
 		if message.Coverage != nil {
@@ -85,35 +95,32 @@ func readHistory(ctx context.Context, r *reader, ends offsets, logger *slog.Logg
 			onFee(fee)
 		}
 	})
-	if err == nil {
-		err = unreadable
-	}
-	return h, err
+	return h, cmp.Or(err, unreadable)
 }
 
 // isPlausibleHour keeps a stray record from closing hours that have not begun.
-func isPlausibleHour(hour time.Time, record Record) bool {
+func isPlausibleHour(hour time.Time, record cluster.Record) bool {
 	return hour.UnixMilli() > 0 && hour.Equal(hourOf(hour)) && !hour.After(record.Time)
 }
 
 // coverageOf returns how much of the input the history holds. Where titorelli
 // wrote last, or the offsets are another topic's, only hours tell: all input so
 // far, up to the newest hour written, is taken as held, and inferred is true.
-func (h history) coverageOf(ctx context.Context, input *reader) (c coverage, inferred bool, err error) {
-	ends, err := input.ends(ctx)
+func (h history) coverageOf(ctx context.Context, input *cluster.Reader) (c coverage, inferred bool, err error) {
+	ends, err := input.Ends(ctx)
 	if err != nil {
 		return c, false, err
 	}
-	if h.last != nil && h.last.topicID == input.layout.id && h.newestHour.Before(h.last.closedBefore) {
+	if h.last != nil && h.last.topicID == input.Layout.ID && h.newestHour.Before(h.last.closedBefore) {
 		return *h.last, false, nil
 	}
-	c = coverage{topicID: input.layout.id, closedBefore: time.UnixMilli(0)}
+	c = coverage{topicID: input.Layout.ID, closedBefore: time.UnixMilli(0)}
 	if h.newestHour.IsZero() {
 		return c, false, nil
 	}
 	c.closedBefore, c.end = h.newestHour.Add(time.Hour), ends
-	resume, err := input.at(ctx, c.closedBefore)
-	c.resume = resume.capped(ends)
+	resume, err := input.At(ctx, c.closedBefore)
+	c.resume = resume.Capped(ends)
 	return c, true, err
 }
 

@@ -1,4 +1,9 @@
-package kafka
+// Package producer sends batches so that a broker stores each once, across restarts.
+// The caller keeps one batch in flight, syncs its Placement to the spool before
+// Send, and after any doubt sends it again under the same one. A batch is stored
+// twice only if its acknowledgement is lost and the broker forgets the producer
+// (producer.id.expiration.ms) before the next try, or if the spool is rolled back.
+package producer
 
 import (
 	"bytes"
@@ -16,15 +21,19 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"graphgateway/internal/lib/spool"
+	"graphgateway/kafka/internal/cluster"
 )
 
-// errPlacementVoid means that the broker did not take a batch and never will at that placement.
-var errPlacementVoid = errors.New("the batch needs a new producer id")
+// MaxRecords bounds a batch.
+const MaxRecords = 1 << 14
 
-// placement is a batch's identity in Kafka's idempotent protocol: a broker that
+// ErrPlacementVoid means that the broker did not take a batch and never will at that placement.
+var ErrPlacementVoid = errors.New("the batch needs a new producer id")
+
+// Placement is a batch's identity in Kafka's idempotent protocol: a broker that
 // is sent the same one twice stores the batch once. It is saved in the spool
 // before the batch is sent, so this holds across restarts too.
-type placement struct {
+type Placement struct {
 	TopicID    [16]byte
 	ProducerID int64
 	Epoch      int16
@@ -32,25 +41,27 @@ type placement struct {
 	Sequence   int32
 }
 
-func (p placement) encode() []byte {
+// Encode returns the note to keep in the spool.
+func (p Placement) Encode() []byte {
 	note, _ := binary.Append(nil, binary.BigEndian, p) // fails only for a type of no fixed size
 	return note
 }
 
-func parsePlacement(note []byte) (p placement, ok bool) {
+// ParsePlacement reads a note, and reports false if there is none.
+func ParsePlacement(note []byte) (p Placement, ok bool) {
 	_, err := binary.Decode(note, binary.BigEndian, &p)
 	return p, err == nil
 }
 
-// producer sends batches to one topic. It makes its own produce requests because
+// Producer sends batches to one topic. It makes its own produce requests because
 // kgo's producer cannot resume another process's id and sequence numbers.
-type producer struct {
-	client     *kgo.Client
-	compressor kgo.Compressor // nil for none
-	topic      string
-	ordered    bool // use one partition, so that a key's records stay in order
+type Producer struct {
+	Client     *kgo.Client
+	Compressor kgo.Compressor // nil for none
+	Topic      string
+	Ordered    bool // use one partition, so that a key's records stay in order
 
-	layout    topicLayout
+	layout    cluster.Layout
 	layoutAt  time.Time // zero if it must be fetched again
 	id        int64
 	epoch     int16
@@ -62,47 +73,47 @@ type producer struct {
 	packed         bytes.Buffer
 }
 
-// place chooses where the next batch goes.
-func (p *producer) place(ctx context.Context) (placement, error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+// Place chooses where the next batch goes.
+func (p *Producer) Place(ctx context.Context) (Placement, error) {
+	ctx, cancel := context.WithTimeout(ctx, cluster.RequestTimeout)
 	defer cancel()
 	if err := p.refreshLayout(ctx); err != nil {
-		return placement{}, err
+		return Placement{}, err
 	}
-	partitions := slices.DeleteFunc(p.layout.partitions(), func(partition int32) bool { return p.layout.leaders[partition] < 0 })
+	partitions := slices.DeleteFunc(p.layout.Partitions(), func(partition int32) bool { return p.layout.Leaders[partition] < 0 })
 	if len(partitions) == 0 {
 		p.layoutAt = time.Time{}
-		return placement{}, kerr.LeaderNotAvailable
+		return Placement{}, kerr.LeaderNotAvailable
 	}
-	if !p.ordered {
+	if !p.Ordered {
 		p.turn++
 	}
 	partition := partitions[p.turn%len(partitions)]
-	if p.sequences == nil || p.sequences[partition] > math.MaxInt32-maxBatchRecords {
+	if p.sequences == nil || p.sequences[partition] > math.MaxInt32-MaxRecords {
 		if err := p.newID(ctx); err != nil {
-			return placement{}, err
+			return Placement{}, err
 		}
 	}
-	return placement{p.layout.id, p.id, p.epoch, partition, p.sequences[partition]}, nil
+	return Placement{p.layout.ID, p.id, p.epoch, partition, p.sequences[partition]}, nil
 }
 
-func (p *producer) refreshLayout(ctx context.Context) error {
+func (p *Producer) refreshLayout(ctx context.Context) error {
 	if time.Since(p.layoutAt) < time.Minute {
 		return nil
 	}
-	layout, err := describeTopic(ctx, p.client, p.topic, true)
+	layout, err := cluster.DescribeTopic(ctx, p.Client, p.Topic, true)
 	if err != nil {
 		return err
 	}
-	if layout.id != p.layout.id {
+	if layout.ID != p.layout.ID {
 		p.sequences = nil
 	}
 	p.layout, p.layoutAt = layout, time.Now()
 	return nil
 }
 
-func (p *producer) newID(ctx context.Context) error {
-	response, err := kmsg.NewPtrInitProducerIDRequest().RequestWith(ctx, p.client)
+func (p *Producer) newID(ctx context.Context) error {
+	response, err := kmsg.NewPtrInitProducerIDRequest().RequestWith(ctx, p.Client)
 	if err == nil {
 		err = kerr.ErrorForCode(response.ErrorCode)
 	}
@@ -113,17 +124,17 @@ func (p *producer) newID(ctx context.Context) error {
 	return nil
 }
 
-// send makes one try. After an error, the batch may be stored or not.
-func (p *producer) send(ctx context.Context, place placement, records []spool.Record) error {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+// Send makes one try. After an error, the batch may be stored or not.
+func (p *Producer) Send(ctx context.Context, place Placement, records []spool.Record) error {
+	ctx, cancel := context.WithTimeout(ctx, cluster.RequestTimeout)
 	defer cancel()
 	if err := p.refreshLayout(ctx); err != nil {
 		return err
 	}
-	leader, exists := p.layout.leaders[place.Partition]
-	if !exists || place.TopicID != p.layout.id {
+	leader, exists := p.layout.Leaders[place.Partition]
+	if !exists || place.TopicID != p.layout.ID {
 		p.layoutAt = time.Time{}
-		return fmt.Errorf("%w: the topic was replaced", errPlacementVoid)
+		return fmt.Errorf("%w: the topic was replaced", ErrPlacementVoid)
 	}
 	var err error = kerr.LeaderNotAvailable
 	if leader >= 0 {
@@ -138,22 +149,22 @@ func (p *producer) send(ctx context.Context, place placement, records []spool.Re
 	case errors.Is(err, kerr.OutOfOrderSequenceNumber), errors.Is(err, kerr.UnknownProducerID),
 		errors.Is(err, kerr.InvalidProducerEpoch), errors.Is(err, kerr.InvalidProducerIDMapping):
 		p.sequences = nil
-		return fmt.Errorf("%w: %w", errPlacementVoid, err)
-	case !isRefusal(err):
+		return fmt.Errorf("%w: %w", ErrPlacementVoid, err)
+	case !IsRefusal(err):
 		p.layoutAt = time.Time{}
 	}
 	return err
 }
 
-func (p *producer) request(ctx context.Context, leader int32, place placement, records []spool.Record) error {
+func (p *Producer) request(ctx context.Context, leader int32, place Placement, records []spool.Record) error {
 	request := kmsg.NewPtrProduceRequest()
 	request.Acks = -1
 	request.Topics = []kmsg.ProduceRequestTopic{{
-		Topic:      p.topic,
+		Topic:      p.Topic,
 		TopicID:    place.TopicID,
 		Partitions: []kmsg.ProduceRequestTopicPartition{{Partition: place.Partition, Records: p.encodeBatch(place, records)}},
 	}}
-	response, err := request.RequestWith(ctx, p.client.Broker(int(leader)))
+	response, err := request.RequestWith(ctx, p.Client.Broker(int(leader)))
 	if err != nil {
 		p.encoded = nil // the client may still be reading it
 		return err
@@ -165,7 +176,7 @@ func (p *producer) request(ctx context.Context, leader int32, place placement, r
 }
 
 // encodeBatch returns a record batch in Kafka's format 2, valid until the next call.
-func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
+func (p *Producer) encodeBatch(place Placement, records []spool.Record) []byte {
 	const lengthEnd, checksumEnd, headerSize = 12, 21, 61
 	batch := kmsg.RecordBatch{
 		PartitionLeaderEpoch: -1,
@@ -195,9 +206,9 @@ func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
 		body := scratch[1:] // after the length, which was left zero
 		batch.Records = append(binary.AppendVarint(batch.Records, int64(len(body))), body...)
 	}
-	if p.plain = batch.Records; p.compressor != nil {
+	if p.plain = batch.Records; p.Compressor != nil {
 		p.packed.Reset()
-		if packed, codec := p.compressor.Compress(&p.packed, batch.Records); codec > 0 && len(packed) < len(batch.Records) {
+		if packed, codec := p.Compressor.Compress(&p.packed, batch.Records); codec > 0 && len(packed) < len(batch.Records) {
 			batch.Records, batch.Attributes = packed, int16(codec)
 		}
 	}
@@ -206,4 +217,10 @@ func (p *producer) encodeBatch(place placement, records []spool.Record) []byte {
 	p.encoded = out
 	binary.BigEndian.PutUint32(out[checksumEnd-4:], crc32.Checksum(out[checksumEnd:], crc32.MakeTable(crc32.Castagnoli)))
 	return out
+}
+
+// IsRefusal reports whether the records themselves are at fault.
+func IsRefusal(err error) bool {
+	return errors.Is(err, kerr.MessageTooLarge) || errors.Is(err, kerr.RecordListTooLarge) ||
+		errors.Is(err, kerr.InvalidRecord) || errors.Is(err, kerr.InvalidTimestamp)
 }

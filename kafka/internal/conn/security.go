@@ -1,12 +1,14 @@
-package kafka
+package conn
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/twmb/franz-go/pkg/sasl"
 	"github.com/twmb/franz-go/pkg/sasl/plain"
@@ -15,19 +17,11 @@ import (
 
 func (p *settingsParser) security() (*tls.Config, sasl.Mechanism) {
 	protocol := p.take("security.protocol")
-	var useTLS, useSASL bool
-	switch protocol.word() {
-	case "", "plaintext":
-	case "ssl":
-		useTLS = true
-	case "sasl_plaintext":
-		useSASL = true
-	case "sasl_ssl":
-		useTLS, useSASL = true, true
-	default:
+	word := protocol.word()
+	if !slices.Contains([]string{"", "plaintext", "ssl", "sasl_plaintext", "sasl_ssl"}, word) {
 		p.fail(protocol.name, "%q is not plaintext, ssl, sasl_plaintext or sasl_ssl", protocol.value)
 	}
-	return p.tlsConfig(useTLS), p.saslMechanism(useSASL)
+	return p.tlsConfig(word == "ssl" || word == "sasl_ssl"), p.saslMechanism(word == "sasl_plaintext" || word == "sasl_ssl")
 }
 
 // unused warns, as librdkafka does, of settings that the protocol leaves out.
@@ -56,7 +50,7 @@ func (p *settingsParser) saslMechanism(enabled bool) sasl.Mechanism {
 	case "scram-sha-512":
 		return scram.Auth{User: user.value, Pass: password.value}.AsSha512Mechanism()
 	}
-	p.fail("sasl.mechanism", "%q is not supported: use PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512", mechanism.or("GSSAPI"))
+	p.fail("sasl.mechanism", "%q is not supported: use PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512", cmp.Or(mechanism.value, "GSSAPI"))
 	return nil
 }
 

@@ -1,4 +1,4 @@
-package kafka
+package rollups
 
 import (
 	"bytes"
@@ -10,6 +10,8 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/lib/text"
 	"graphgateway/internal/pb/gatewaypb"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/wire"
 )
 
 type clientGroup struct {
@@ -42,63 +44,63 @@ type qosTotals struct {
 
 // hourTotals sums the queries of one hour that are not written yet.
 type hourTotals struct {
-	first   offsets // of the earliest such query in each partition
+	first   cluster.Offsets // of the earliest such query in each partition
 	clients map[clientGroup]clientTotals
 	fees    map[feeGroup]graph.Wei
 	qos     map[qosGroup]qosTotals
 }
 
 func newHourTotals() *hourTotals {
-	return &hourTotals{first: offsets{}, clients: map[clientGroup]clientTotals{}, fees: map[feeGroup]graph.Wei{}, qos: map[qosGroup]qosTotals{}}
+	return &hourTotals{first: cluster.Offsets{}, clients: map[clientGroup]clientTotals{}, fees: map[feeGroup]graph.Wei{}, qos: map[qosGroup]qosTotals{}}
 }
 
-func (h *hourTotals) add(record Record, query *Query, signer graph.Address) {
+func (h *hourTotals) add(record cluster.Record, query *wire.Query) {
 	if _, ok := h.first[record.Partition]; !ok {
 		h.first[record.Partition] = record.Offset
 	}
-	if len(query.Attempts) == 0 {
+	if len(query.IndexerQueries) == 0 {
 		return
 	}
-	group := clientGroup{label(query.GatewayID), label(query.User), label(query.APIKey), query.Attempts[0].Deployment}
+	group := clientGroup{label(query.GatewayId), label(query.UserId), label(query.ApiKey), graph.DeploymentID(query.IndexerQueries[0].Deployment)}
 	client := h.clients[group]
-	client.usd += query.TotalFeesUSD
+	client.usd += query.TotalFeesUsd
 	client.queries++
 	client.successes += successes(query.Result)
-	client.inMS += uint64(query.ResponseTime.Milliseconds())
-	for i := range query.Attempts {
-		client.fees = client.fees.Add(query.Attempts[i].Fee)
-		h.addAttempt(&query.Attempts[i], signer)
+	client.inMS += uint64(query.ResponseTimeMs)
+	for i, fee := range query.Fees {
+		client.fees = client.fees.Add(fee)
+		h.addAttempt(query.IndexerQueries[i], fee, query.Signer)
 	}
 	h.clients[group] = client
 }
 
-func (h *hourTotals) addAttempt(attempt *Attempt, signer graph.Address) {
-	payee := feeGroup{signer, attempt.Indexer}
-	h.fees[payee] = h.fees[payee].Add(attempt.Fee)
+func (h *hourTotals) addAttempt(attempt *gatewaypb.IndexerQuery, fee graph.Wei, signer graph.Address) {
+	payee := feeGroup{signer, graph.IndexerID(attempt.Indexer)}
+	h.fees[payee] = h.fees[payee].Add(fee)
 
-	group := qosGroup{attempt.Allocation, attempt.Deployment, attempt.Indexer}
+	group := qosGroup{graph.AllocationID(attempt.Allocation), graph.DeploymentID(attempt.Deployment), payee.indexer}
 	qos := h.qos[group]
 	if qos.attempts == 0 {
-		qos.chain = label(attempt.Chain)
+		qos.chain = label(attempt.IndexedChain)
 	}
-	qos.fees = qos.fees.Add(attempt.Fee)
+	qos.fees = qos.fees.Add(fee)
 	qos.attempts++
 	qos.successes += successes(attempt.Result)
-	qos.inMS += uint64(attempt.ResponseTime.Milliseconds())
-	qos.secondsBehind += uint64(attempt.Behind.Seconds())
+	qos.inMS += uint64(attempt.ResponseTimeMs)
+	qos.secondsBehind += uint64(attempt.SecondsBehind)
 	h.qos[group] = qos
 }
 
 // label bounds a text from the topic, so that no row is too large to write.
 func label(s string) string {
-	if len(s) > maxText {
-		return text.Clip(s, maxText)
+	if len(s) > wire.MaxText {
+		return text.Clip(s, wire.MaxText)
 	}
 	return s
 }
 
 func successes(result string) uint64 {
-	if result == resultSuccess {
+	if result == "success" {
 		return 1
 	}
 	return 0

@@ -1,4 +1,4 @@
-package kafka
+package rollups
 
 import (
 	"context"
@@ -8,13 +8,14 @@ import (
 	"slices"
 	"time"
 
-	"graphgateway/graph"
+	"graphgateway/kafka/internal/cluster"
+	"graphgateway/kafka/internal/wire"
 )
 
 // term is one unbroken run of the rollups. It fences every earlier writer before
 // it reads what they wrote, so it commits only if it knew the last word.
 type term struct {
-	options RollupOptions
+	options Options
 	output  *rollupWriter
 	input   *remainder
 	wrote   func()
@@ -25,7 +26,7 @@ type term struct {
 }
 
 // runTerm returns only with an error. It calls wrote after each commit.
-func runTerm(ctx context.Context, options RollupOptions, wrote func()) error {
+func runTerm(ctx context.Context, options Options, wrote func()) error {
 	output, err := newRollupWriter(ctx, options)
 	if err != nil {
 		return err
@@ -35,11 +36,11 @@ func runTerm(ctx context.Context, options RollupOptions, wrote func()) error {
 	if err != nil {
 		return err
 	}
-	input, err := newReader(options.Settings, options.topic(TopicQueries), options.Logger)
+	input, err := cluster.NewReader(options.Settings, options.Queries, options.Logger)
 	if err != nil {
 		return err
 	}
-	defer input.close()
+	defer input.Close()
 	t := &term{options: options, output: output, wrote: wrote, open: map[int64]*hourTotals{}, progress: map[int32]time.Time{}}
 	if err := t.resume(ctx, past, input); err != nil {
 		return err
@@ -51,11 +52,11 @@ func runTerm(ctx context.Context, options RollupOptions, wrote func()) error {
 }
 
 // resume rebuilds the open hours from the input.
-func (t *term) resume(ctx context.Context, past history, input *reader) error {
-	starts, err := input.at(ctx, time.Time{})
-	for err == nil && !input.exists() {
-		sleep(ctx, missingTopicPoll)
-		starts, err = input.at(ctx, time.Time{})
+func (t *term) resume(ctx context.Context, past history, input *cluster.Reader) error {
+	starts, err := input.At(ctx, time.Time{})
+	for err == nil && !input.Exists() {
+		cluster.Sleep(ctx, cluster.MissingTopicPoll)
+		starts, err = input.At(ctx, time.Time{})
 	}
 	if err != nil {
 		return err
@@ -89,7 +90,7 @@ func (t *term) takeOver(ctx context.Context, inferred bool) error {
 		return err
 	}
 	if !inferred {
-		if err := t.catchUp(ctx, func(offsets) error { return nil }); err != nil {
+		if err := t.catchUp(ctx, func(cluster.Offsets) error { return nil }); err != nil {
 			return err
 		}
 	}
@@ -105,14 +106,14 @@ func (t *term) takeOver(ctx context.Context, inferred bool) error {
 	return t.write(ctx, due)
 }
 
-func (t *term) add(record Record, query *Query, signer graph.Address) {
+func (t *term) add(record cluster.Record, query *wire.Query) {
 	hour := hourOf(record.Time)
 	totals := t.open[hour.UnixMilli()]
 	if totals == nil {
 		totals = newHourTotals()
 		t.open[hour.UnixMilli()] = totals
 	}
-	totals.add(record, query, signer)
+	totals.add(record, query)
 	t.progress[record.Partition] = hour
 }
 
@@ -121,7 +122,7 @@ func (t *term) add(record Record, query *Query, signer graph.Address) {
 func (t *term) cycle(ctx context.Context) error {
 	started := time.Now()
 	closable := t.options.closable(started)
-	err := t.catchUp(ctx, func(ends offsets) error {
+	err := t.catchUp(ctx, func(ends cluster.Offsets) error {
 		// On a long way, write the hours that all partitions have passed, to bound memory.
 		if passed := t.passed(ends, closable); passed.After(t.closedBefore) {
 			return t.close(ctx, passed)
@@ -132,16 +133,16 @@ func (t *term) cycle(ctx context.Context) error {
 		err = t.close(ctx, closable)
 	}
 	for next := started.Add(t.options.Interval); err == nil && time.Now().Before(next); {
-		_, err = t.input.poll(ctx, time.Until(next), t.input.take)
+		_, err = t.input.Poll(ctx, time.Until(next), t.input.take)
 	}
 	return errors.Join(err, ctx.Err())
 }
 
 // catchUp reads to the input's present end, calling step on the way.
-func (t *term) catchUp(ctx context.Context, step func(ends offsets) error) error {
-	ends, err := t.input.ends(ctx)
-	for err == nil && !t.input.reached(ends) {
-		if err = t.input.advance(ctx, ends, t.input.take); err == nil {
+func (t *term) catchUp(ctx context.Context, step func(ends cluster.Offsets) error) error {
+	ends, err := t.input.Ends(ctx)
+	for err == nil && !t.input.Reached(ends) {
+		if err = t.input.Advance(ctx, ends, t.input.take); err == nil {
 			err = step(ends)
 		}
 	}
@@ -150,10 +151,10 @@ func (t *term) catchUp(ctx context.Context, step func(ends offsets) error) error
 
 // passed returns the hour, limit at most, before which the partitions that are
 // still being read hold only stragglers.
-func (t *term) passed(ends offsets, limit time.Time) time.Time {
+func (t *term) passed(ends cluster.Offsets, limit time.Time) time.Time {
 	for partition, end := range ends {
 		// One hour back, as queries around the turn of an hour are out of order.
-		if hour := t.progress[partition].Add(-time.Hour); t.input.next[partition] < end && hour.Before(limit) {
+		if hour := t.progress[partition].Add(-time.Hour); t.input.Next[partition] < end && hour.Before(limit) {
 			limit = hour
 		}
 	}
@@ -180,7 +181,7 @@ func (t *term) takeDue() map[int64]*hourTotals {
 }
 
 func (t *term) write(ctx context.Context, due map[int64]*hourTotals) error {
-	covered := coverage{topicID: t.input.layout.id, closedBefore: t.closedBefore, end: t.input.next, resume: maps.Clone(t.input.next)}
+	covered := coverage{topicID: t.input.Layout.ID, closedBefore: t.closedBefore, end: t.input.Next, resume: maps.Clone(t.input.Next)}
 	for _, totals := range t.open {
 		for partition, offset := range totals.first {
 			covered.resume[partition] = min(covered.resume[partition], offset)

@@ -1,0 +1,296 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"graphgateway/kafka/internal/conn"
+)
+
+const (
+	// MissingTopicPoll is how often to look for a topic that does not exist yet.
+	MissingTopicPoll = 400 * time.Millisecond
+	layoutPoll       = time.Second
+	fetchBytes       = 1 << 20
+)
+
+// ErrTopicReplaced ends a Reader, whose offsets no longer mean anything.
+var ErrTopicReplaced = errors.New("the topic was deleted and created again")
+
+// Record is kafka.Record.
+type Record struct {
+	Key, Value []byte
+	Time       time.Time
+	Partition  int32
+	Offset     int64
+}
+
+// Reader reads the committed records of all partitions of one topic, outside
+// any group, and knows how far it has come. A missing topic is an empty one.
+type Reader struct {
+	client *kgo.Client
+	admin  *kadm.Client
+	Topic  string
+	outage Outage
+	// Impatient makes a failure an error. Otherwise every method retries until ctx ends.
+	Impatient bool
+
+	Layout   Layout
+	layoutAt time.Time
+	Next     Offsets // of the partitions being fetched; nil before Seek
+}
+
+// NewReader returns a reader that fetches nothing before Seek.
+func NewReader(settings conn.Settings, topic string, logger *slog.Logger) (*Reader, error) {
+	client, err := settings.NewClient(
+		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
+		kgo.KeepControlRecords(), // they take offsets, so they show progress
+		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
+		kgo.FetchMaxBytes(fetchBytes),
+		kgo.FetchMaxPartitionBytes(fetchBytes),
+		kgo.FetchMaxWait(500*time.Millisecond), // a partition that is added waits for the fetch under way
+	)
+	if err != nil {
+		return nil, err
+	}
+	return &Reader{
+		client: client,
+		admin:  kadm.NewClient(client),
+		Topic:  topic,
+		outage: Outage{Logger: logger.With("topic", topic), Activity: "reading from Kafka"},
+	}, nil
+}
+
+// Close ends its connections.
+func (r *Reader) Close() { r.client.Close() }
+
+// Exists reports whether the topic has been seen.
+func (r *Reader) Exists() bool { return len(r.Layout.Leaders) > 0 }
+
+func (r *Reader) retry(ctx context.Context, try func(context.Context) error) error {
+	for {
+		tryCtx, cancel := context.WithTimeout(ctx, RequestTimeout)
+		err := try(tryCtx)
+		cancel()
+		if err == nil {
+			r.outage.Ended()
+			return nil
+		}
+		if r.Impatient || errors.Is(err, ErrTopicReplaced) {
+			return fmt.Errorf("%s: %w", r.Topic, err)
+		}
+		if !r.outage.Failed(ctx, err) {
+			return ctx.Err()
+		}
+	}
+}
+
+// refreshLayout makes one try to notice a new topic or partition.
+func (r *Reader) refreshLayout(ctx context.Context) error {
+	layout, err := DescribeTopic(ctx, r.client, r.Topic, false)
+	switch {
+	case errors.Is(err, kerr.UnknownTopicOrPartition):
+		// Keep any known layout: a broker that has just started may not know the topic yet.
+	case err != nil:
+		return err
+	case r.Exists() && layout.ID != r.Layout.ID:
+		return ErrTopicReplaced
+	default:
+		r.Layout = layout
+	}
+	r.layoutAt = time.Now()
+	if r.Next != nil {
+		r.assign(nil)
+	}
+	return nil
+}
+
+// list returns an offset for every partition, by one of kadm's List…Offsets.
+func (r *Reader) list(ctx context.Context, by func(context.Context, ...string) (kadm.ListedOffsets, error)) (found Offsets, err error) {
+	err = r.retry(ctx, func(ctx context.Context) (err error) {
+		if err = r.refreshLayout(ctx); err != nil || !r.Exists() {
+			return err
+		}
+		if found, err = ToOffsets(by(ctx, r.Topic)); err == nil && len(found) != len(r.Layout.Leaders) {
+			return errors.New("the topic's partitions are changing")
+		}
+		return err
+	})
+	return found, err
+}
+
+// Ends returns the offsets below which every transaction is decided.
+func (r *Reader) Ends(ctx context.Context) (Offsets, error) {
+	return r.list(ctx, r.admin.ListCommittedOffsets)
+}
+
+// Written returns the very ends, which undecided transactions are below too.
+func (r *Reader) Written(ctx context.Context) (Offsets, error) {
+	return r.list(ctx, r.admin.ListEndOffsets)
+}
+
+// At returns the first offsets whose records are no older than t.
+func (r *Reader) At(ctx context.Context, t time.Time) (Offsets, error) {
+	if t.UnixMilli() <= 0 {
+		return r.list(ctx, r.admin.ListStartOffsets)
+	}
+	// Where no record is that new, kadm asks for the end afterwards, and so would skip one that has just arrived.
+	ends, err := r.Ends(ctx)
+	if err != nil {
+		return nil, err
+	}
+	found, err := r.list(ctx, func(ctx context.Context, topics ...string) (kadm.ListedOffsets, error) {
+		return r.admin.ListOffsetsAfterMilli(ctx, t.UnixMilli(), topics...)
+	})
+	return found.Capped(ends), err
+}
+
+// Seek starts or restarts fetching. Partitions that appear later are read from their start.
+func (r *Reader) Seek(from Offsets) {
+	if len(r.Next) > 0 {
+		r.client.RemoveConsumePartitions(map[string][]int32{r.Topic: r.Layout.Partitions()})
+	}
+	r.Next = Offsets{}
+	r.assign(from)
+}
+
+func (r *Reader) assign(from Offsets) {
+	added := map[int32]kgo.Offset{}
+	for partition := range r.Layout.Leaders {
+		if _, fetching := r.Next[partition]; !fetching {
+			r.Next[partition] = from[partition]
+			added[partition] = kgo.NewOffset().At(from[partition])
+		}
+	}
+	if len(added) > 0 {
+		r.client.AddConsumePartitions(map[string]map[int32]kgo.Offset{r.Topic: added})
+	}
+}
+
+// Reached reports whether every partition has been read to its end.
+func (r *Reader) Reached(ends Offsets) bool {
+	for partition, end := range ends {
+		if r.Next[partition] < end {
+			return false
+		}
+	}
+	return true
+}
+
+// Poll delivers the records that arrive first, waiting at most wait for them.
+func (r *Reader) Poll(ctx context.Context, wait time.Duration, deliver func(Record)) (fetched int, err error) {
+	interval := layoutPoll
+	if !r.Exists() {
+		interval = MissingTopicPoll
+	}
+	if time.Since(r.layoutAt) >= interval {
+		if err := r.retry(ctx, r.refreshLayout); err != nil {
+			return 0, err
+		}
+	}
+	pollCtx, cancel := context.WithTimeout(ctx, min(wait, interval))
+	defer cancel()
+	fetches := r.client.PollFetches(pollCtx)
+	for record := range fetches.RecordsAll() {
+		fetched++
+		if record.Offset < r.Next[record.Partition] {
+			continue // the client started over after the log was cut short
+		}
+		r.Next[record.Partition] = record.Offset + 1
+		if !record.Attrs.IsControl() {
+			deliver(Record{Key: record.Key, Value: record.Value, Time: record.Timestamp, Partition: record.Partition, Offset: record.Offset})
+		}
+	}
+	if err := fetches.Err(); err != nil && pollCtx.Err() == nil {
+		if r.Impatient {
+			return fetched, fmt.Errorf("%s: %w", r.Topic, err)
+		}
+		r.outage.Failed(ctx, err)
+	}
+	return fetched, ctx.Err()
+}
+
+// Advance polls once on the way to ends.
+func (r *Reader) Advance(ctx context.Context, ends Offsets, deliver func(Record)) error {
+	fetched, err := r.Poll(ctx, time.Second, deliver)
+	if fetched > 0 || err != nil {
+		return err
+	}
+	return r.retry(ctx, func(ctx context.Context) error {
+		err := r.refreshLayout(ctx)
+		for partition, end := range ends {
+			if err == nil && r.Next[partition] < end {
+				err = r.skipGap(ctx, partition, end)
+			}
+		}
+		return err
+	})
+}
+
+// ReadTo delivers every record below ends, and perhaps some after them.
+func (r *Reader) ReadTo(ctx context.Context, ends Offsets, deliver func(Record)) error {
+	for !r.Reached(ends) {
+		if err := r.Advance(ctx, ends, deliver); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// skipGap passes offsets that compaction or retention has emptied. The client
+// passes them silently, which looks the same as a slow broker.
+func (r *Reader) skipGap(ctx context.Context, partition int32, end int64) error {
+	starts, err := ToOffsets(r.admin.ListStartOffsets(ctx, r.Topic))
+	if err != nil {
+		return err
+	}
+	r.Next[partition] = max(r.Next[partition], starts[partition])
+
+	wanted := kmsg.NewFetchRequestTopicPartition()
+	wanted.Partition, wanted.FetchOffset, wanted.PartitionMaxBytes = partition, r.Next[partition], fetchBytes
+	request := kmsg.NewPtrFetchRequest()
+	request.IsolationLevel = 1 // committed
+	request.Topics = []kmsg.FetchRequestTopic{{Topic: r.Topic, TopicID: r.Layout.ID, Partitions: []kmsg.FetchRequestTopicPartition{wanted}}}
+	response, err := request.RequestWith(ctx, r.client.Broker(int(r.Layout.Leaders[partition])))
+	if err != nil {
+		return err
+	}
+	if len(response.Topics) != 1 || len(response.Topics[0].Partitions) != 1 {
+		return errors.New("the broker's answer is not about the partition that was read")
+	}
+	raw := &response.Topics[0].Partitions[0]
+	options := kgo.ProcessFetchPartitionOpts{KeepControlRecords: true, Offset: wanted.FetchOffset, IsolationLevel: kgo.ReadCommitted()}
+	fetched, next := kgo.ProcessFetchPartition(options, raw, kgo.DefaultDecompressor(), nil)
+	switch {
+	case fetched.Err != nil:
+		return fetched.Err
+	case len(raw.RecordBatches) == 0 && raw.LastStableOffset >= end:
+		r.Next[partition] = max(r.Next[partition], end)
+	case len(fetched.Records) == 0:
+		r.Next[partition] = max(r.Next[partition], next)
+	}
+	return nil
+}
+
+// Follow delivers records until an error, and calls any caughtUp at the present end.
+func (r *Reader) Follow(ctx context.Context, deliver func(Record), caughtUp func()) error {
+	ends, err := r.Ends(ctx)
+	if err == nil {
+		err = r.ReadTo(ctx, ends, deliver)
+	}
+	if err == nil && caughtUp != nil {
+		caughtUp()
+	}
+	for err == nil {
+		_, err = r.Poll(ctx, layoutPoll, deliver)
+	}
+	return err
+}
