@@ -6,6 +6,7 @@ package porttest
 import (
 	"net"
 	"testing"
+	"time"
 
 	"graphgateway/internal/devnet/ports"
 )
@@ -22,5 +23,21 @@ func Reserve(t testing.TB) int {
 	if err := port.Switch(false); err != nil {
 		t.Fatal(err)
 	}
+	// A child that another test is starting has a copy of the listener until its exec.
+	for tick, timeout := time.Tick(time.Millisecond), time.After(time.Minute); listens(port.Addr()); {
+		select {
+		case <-tick:
+		case <-timeout:
+			t.Fatalf("something still listens on %s", port.Addr())
+		}
+	}
 	return port.Addr().(*net.TCPAddr).Port
+}
+
+func listens(address net.Addr) bool {
+	conn, err := net.Dial("tcp", address.String())
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err == nil
 }
