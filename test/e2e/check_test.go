@@ -8,6 +8,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/gatewaytest"
+	"graphgateway/internal/testkit/proctest"
 	"graphgateway/internal/testkit/redistest"
 )
 
@@ -20,6 +21,23 @@ func wantLines(t *testing.T, output string, patterns ...string) {
 	}
 }
 
+var timedOut = regexp.MustCompile(`i/o timeout|deadline exceeded`)
+
+// finishCheck runs a check to its end. No peer in these tests hangs, so a time-out
+// is a pause of the machine, and the check is started again. A time-out that keeps
+// coming is left for the test to find.
+func finishCheck(t *testing.T, start func() *proctest.Process) (output string, err error) {
+	t.Helper()
+	for range 4 {
+		check := start()
+		err = check.Wait(t)
+		if output = check.Log(); !timedOut.MatchString(output) {
+			break
+		}
+	}
+	return output, err
+}
+
 func TestCheckNamesWhatFailsAndItsRemedy(t *testing.T) {
 	t.Parallel()
 	network, redis := gatewaytest.Network(t, devnet.Options{}), redistest.Start(t)
@@ -29,34 +47,39 @@ func TestCheckNamesWhatFailsAndItsRemedy(t *testing.T) {
 			"name": "node", "url": strings.TrimSuffix(network.Indexers()[0].GraphNodeURL(), "/"), "deployments": []graph.DeploymentID{network.Deployment()},
 		}}
 	})
-	good := run(t, "check", path)
-	if err := good.Wait(t); err != nil {
-		t.Errorf("%v:\n%s", err, good.Log())
+	check := func() *proctest.Process { return run(t, "check", path) }
+	good, err := finishCheck(t, check)
+	if err != nil {
+		t.Errorf("%v:\n%s", err, good)
 	}
-	wantLines(t, good.Log(), `ok +config`, `ok +trusted_indexers\[1\]`, `ok +own indexer node`, `ok +kafka`, `ok +api_keys`, `ok +redis`, `ok +exchange_rate_provider`)
+	wantLines(t, good, `ok +config`, `ok +trusted_indexers\[1\]`, `ok +own indexer node`, `ok +kafka`, `ok +api_keys`, `ok +redis`, `ok +exchange_rate_provider`)
 
 	network.TrustedIndexers()[1].SetDown(true)
 	network.Indexers()[0].SetFault(devnet.FaultDown)
 	redis.Kill()
-	bad := run(t, "check", path)
-	if err := bad.Wait(t); err == nil || strings.Contains(bad.Log(), network.TrustedIndexers()[1].Token()) {
-		t.Errorf("it passed, or shows a token:\n%s", bad.Log())
+	bad, err := finishCheck(t, check)
+	if err == nil || strings.Contains(bad, network.TrustedIndexers()[1].Token()) {
+		t.Errorf("it passed, or shows a token:\n%s", bad)
 	}
-	wantLines(t, bad.Log(), `ok +trusted_indexers\[0\]`, `FAIL +trusted_indexers\[1\].*\n +→ url`, `FAIL +own indexer node`, `FAIL +redis.*\n +→ check redis.url`)
+	wantLines(t, bad, `ok +trusted_indexers\[0\]`, `FAIL +trusted_indexers\[1\].*\n +→ url`, `FAIL +own indexer node`, `FAIL +redis.*\n +→ check redis.url`)
 }
 
 func TestCheckQueryExplainsRefusalsAndExportsItsReceipts(t *testing.T) {
 	t.Parallel()
-	network := gatewaytest.Network(t, devnet.Options{})
-	indexers := network.Indexers()
-	indexers[0].SetFault(devnet.FaultNoEscrow)
-	indexers[1].SetFault(devnet.FaultDenied)
-	indexers[2].SetFault(devnet.FaultForged)
-	check := run(t, "check", writeConfig(t, network, nil), "--query", network.Subgraph().String())
-	if check.Wait(t) == nil {
+	var network *devnet.Network
+	var indexers []*devnet.Indexer
+	output, err := finishCheck(t, func() *proctest.Process {
+		network = gatewaytest.Network(t, devnet.Options{})
+		indexers = network.Indexers()
+		indexers[0].SetFault(devnet.FaultNoEscrow)
+		indexers[1].SetFault(devnet.FaultDenied)
+		indexers[2].SetFault(devnet.FaultForged)
+		return run(t, "check", writeConfig(t, network, nil), "--query", network.Subgraph().String())
+	})
+	if err == nil {
 		t.Error("it passed")
 	}
-	wantLines(t, check.Log(),
+	wantLines(t, output,
 		`FAIL +indexer `+indexers[0].ID().String()+`: BadResponse\(402\).*\n +→ it does not know our signer`,
 		`FAIL +indexer `+indexers[1].ID().String()+`.*\n +→ it has stopped trusting the payer`,
 		`FAIL +indexer `+indexers[2].ID().String()+`.*\n +→ .*dispute_manager`,

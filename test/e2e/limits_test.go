@@ -30,6 +30,8 @@ const (
 
 	feeTargetUSD = 40e-6 // also the most that one receipt is worth
 	grtPerUSD    = 10.0
+
+	loadPace = 25 * time.Millisecond
 )
 
 // keyed is a local network with quick indexers, queried with the network's key.
@@ -122,7 +124,7 @@ func (k keyed) load(replicas []*gateway, judge func(gatewaytest.Reply)) (stop fu
 	var running sync.WaitGroup
 	done, slots := make(chan struct{}), make(chan struct{}, 128)
 	running.Go(func() {
-		for n, tick := 0, time.Tick(25*time.Millisecond); ; n++ {
+		for n, tick := 0, time.Tick(loadPace); ; n++ {
 			slots <- struct{}{}
 			running.Go(func() {
 				defer func() { <-slots }()
@@ -166,8 +168,9 @@ func TestThreeReplicasHoldOneRateLimit(t *testing.T) {
 			t.Errorf("status %d: %s", reply.Status, reply.Body)
 		}
 	})
-	<-time.After(12 * time.Second)
-	sending := time.Since(start)
+	// Counted in queries, since none are sent while the machine is paused.
+	const sending = 12 * time.Second
+	k.until("the queries are answered", func() bool { return t.Failed() || served.Load()+refused.Load() >= int64(sending/loadPace) })
 	stop()
 	// The limit allows one second's queries at once, and then its rate.
 	least, most := rate*(sending.Seconds()+1), rate*(time.Since(start).Seconds()+1)

@@ -49,7 +49,9 @@ func TestEveryReceiptIsExportedOnce(t *testing.T) {
 			t.Errorf("record: %+v", query)
 		}
 		for _, attempt := range query.Attempts {
-			exported[payment{attempt.Indexer, attempt.Allocation, attempt.Fee}]++
+			if !attempt.Fee.IsZero() { // else it never connected, and no receipt left
+				exported[payment{attempt.Indexer, attempt.Allocation, attempt.Fee}]++
+			}
 		}
 	}
 	if len(ids) != len(faults)*perFault {
