@@ -1,9 +1,9 @@
 // Package agora prices a query under an indexer's cost model.
 //
 // An indexer refuses a receipt worth less than its own result, so the aim is
-// that result to the wei, oddities included. For the same reason the package
-// has its own GraphQL parser: a conforming one takes texts that the indexer's
-// rejects, and the reverse.
+// that result to the wei, oddities included. For the same reason GraphQL text is
+// translated before gqlparser reads it: a conforming parser takes texts that the
+// indexer's rejects, and the reverse.
 //
 // Models and queries both come from strangers. The work of compiling and of
 // pricing is bounded, and whatever exceeds a bound is ErrTooComplex, never a

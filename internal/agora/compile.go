@@ -94,18 +94,17 @@ func (p *modelParser) statement() (s statement) {
 }
 
 func (p *modelParser) match() *selection {
-	g := graphqlParser{lexer: lexer{rest: p.rest}}
-	p.require(g.keyword("query"), `"default" or "query"`)
-	set := g.selectionSet()
-	p.require(g.err == nil, `valid GraphQL of the form "query { field }"`)
+	p.require(p.rest[:nameLength(p.rest)] == "query", `"default" or "query"`)
+	set, nodes, rest, ok := parseMatch(p.rest)
+	p.require(ok, `valid GraphQL of the form "query { field }"`)
 	p.require(len(set) == 1 && set[0].kind == field, "exactly one field at the top of the match")
 	if p.eval.err != nil {
 		return nil
 	}
 	p.slots = map[string]int{}
 	p.bindSelections(set)
-	p.rest = g.rest
-	p.nodes += g.nodes
+	p.rest = rest
+	p.nodes += nodes
 	return &set[0]
 }
 

@@ -1,6 +1,13 @@
 package agora
 
-import "strings"
+import (
+	"bytes"
+	"slices"
+	"strconv"
+
+	"github.com/vektah/gqlparser/v2/ast"
+	"github.com/vektah/gqlparser/v2/parser"
+)
 
 // document is a parsed query text, or the reason there is none. It is immutable.
 type document struct {
@@ -24,7 +31,7 @@ const (
 
 type selection struct {
 	kind       selectionKind
-	name       string // of a field, of a spread's fragment, or of a type condition if any
+	name       string // of a field, or of a type condition if any
 	arguments  []value
 	directives []directive
 	selections []selection
@@ -38,195 +45,122 @@ type directive struct {
 	condition value
 }
 
-// graphqlParser reads the executable part of GraphQL, in the dialect of the
-// graphql-parser crate, and keeps only what a price can depend on.
-type graphqlParser struct {
-	lexer
-	nodes int
-}
-
 func parseDocument(text string) *document {
-	p := graphqlParser{lexer: lexer{rest: text}}
-	p.advance(0)
-	doc := &document{}
-	fragments := map[string]*selection{}
-	for more := true; more; more = p.rest != "" {
-		p.countNode()
-		if !p.keyword("fragment") {
-			doc.operations = append(doc.operations, p.operation())
-		} else if name, fragment := p.fragment(); fragments[name] == nil {
-			fragments[name] = fragment
+	var t translation
+	for text = skipIgnored(text); text != "" || t.nodes == 0; {
+		var err error
+		if text, err = t.add(text); err != nil {
+			return &document{err: err}
 		}
 	}
-	if p.err != nil {
-		return &document{err: p.err}
+	parsed, ok := t.parse()
+	if !ok {
+		return &document{err: ErrSyntax}
 	}
-	for _, op := range doc.operations {
-		link(op.selections, fragments)
+	r := reducer{t.literals, map[string]*selection{}}
+	for _, f := range parsed.Fragments {
+		r.fragments[f.Name] = new(selection)
 	}
-	for _, fragment := range fragments {
-		link(fragment.selections, fragments)
-	}
-	doc.nodes = p.nodes
-	return doc
-}
-
-// link points each spread at its fragment.
-func link(set []selection, fragments map[string]*selection) {
-	for i := range set {
-		if set[i].kind == spread {
-			set[i].fragment = fragments[set[i].name]
-		}
-		link(set[i].selections, fragments)
-	}
-}
-
-func (p *graphqlParser) countNode() {
-	if p.nodes++; p.nodes > maxNodes {
-		p.fail(ErrTooComplex)
-	}
-}
-
-func (p *graphqlParser) operation() operation {
-	if p.peek() == '{' {
-		return operation{priceable: true, selections: p.selectionSet()}
-	}
-	isQuery := p.keyword("query")
-	if !isQuery && !p.keyword("mutation") && !p.keyword("subscription") {
-		p.fail(ErrSyntax)
-	}
-	if p.atName() {
-		p.name()
-	}
-	if p.accept('(') {
-		for more := true; more; more = p.until(')') {
-			p.skipVariableDefinition()
+	for _, f := range parsed.Fragments {
+		if s := r.fragments[f.Name]; s.selections == nil { // of two with one name, the first counts
+			*s = r.fragment(f.TypeCondition, f.Directives, f.SelectionSet)
 		}
 	}
-	directives := p.directives()
-	return operation{priceable: isQuery && directives == nil, selections: p.selectionSet()}
+	return &document{nodes: t.nodes, operations: each(parsed.Operations, func(op *ast.OperationDefinition) operation {
+		return operation{op.Operation == ast.Query && len(op.Directives) == 0, each(op.SelectionSet, r.selection)}
+	})}
 }
 
-// skipVariableDefinition keeps nothing: indexers ignore declared defaults.
-func (p *graphqlParser) skipVariableDefinition() {
-	p.expect('$')
-	p.name()
-	p.expect(':')
-	p.skipType()
-	if p.accept('=') {
-		p.value(false)
+// parseMatch reads the "query {…}" that starts text.
+func parseMatch(text string) (set []selection, nodes int, rest string, ok bool) {
+	var t translation
+	rest, err := t.add(text)
+	if err != nil || !bytes.HasPrefix(t.text, []byte("query {")) {
+		return nil, 0, "", false
+	}
+	parsed, ok := t.parse()
+	if !ok {
+		return nil, 0, "", false
+	}
+	r := reducer{literals: t.literals}
+	return each(parsed.Operations[0].SelectionSet, r.selection), t.nodes, rest, true
+}
+
+// parse also refuses what gqlparser takes and indexers do not: descriptions,
+// directives on variables, and variables of a fragment.
+func (t *translation) parse() (_ *ast.QueryDocument, ok bool) {
+	parsed, err := parser.ParseQuery(&ast.Source{Input: string(t.text)})
+	if err != nil {
+		return nil, false
+	}
+	return parsed, !slices.ContainsFunc(parsed.Fragments, func(f *ast.FragmentDefinition) bool {
+		return f.Description != "" || len(f.VariableDefinition) > 0
+	}) && !slices.ContainsFunc(parsed.Operations, func(op *ast.OperationDefinition) bool {
+		return op.Description != "" || slices.ContainsFunc(op.VariableDefinitions, func(v *ast.VariableDefinition) bool {
+			return v.Description != "" || len(v.Directives) > 0
+		})
+	})
+}
+
+// reducer keeps of gqlparser's tree only what a price can depend on. Declared
+// defaults are not among that: indexers ignore them.
+type reducer struct {
+	literals  []value
+	fragments map[string]*selection
+}
+
+// each converts a list, and gives nil for an empty one.
+func each[From, To any](list []From, convert func(From) To) []To {
+	converted := slices.Grow([]To(nil), len(list))
+	for _, item := range list {
+		converted = append(converted, convert(item))
+	}
+	return converted
+}
+
+func (r *reducer) selection(s ast.Selection) selection {
+	switch s := s.(type) {
+	case *ast.FragmentSpread:
+		return selection{kind: spread, directives: each(s.Directives, r.directive), fragment: r.fragments[s.Name]}
+	case *ast.InlineFragment:
+		return r.fragment(s.TypeCondition, s.Directives, s.SelectionSet)
+	}
+	f := s.(*ast.Field)
+	return selection{
+		kind: field, name: f.Name, directives: each(f.Directives, r.directive), selections: each(f.SelectionSet, r.selection),
+		arguments: each(f.Arguments, func(a *ast.Argument) value { return r.value(a.Name, a.Value) }),
 	}
 }
 
-func (p *graphqlParser) skipType() {
-	if p.accept('[') {
-		p.skipType()
-		p.expect(']')
-	} else {
-		p.name()
-	}
-	p.accept('!')
+func (r *reducer) fragment(typeCondition string, directives ast.DirectiveList, set ast.SelectionSet) selection {
+	return selection{kind: inline, name: typeCondition, directives: each(directives, r.directive), selections: each(set, r.selection)}
 }
 
-func (p *graphqlParser) fragment() (name string, definition *selection) {
-	name = p.name()
-	if !p.keyword("on") {
-		p.fail(ErrSyntax)
+func (r *reducer) directive(d *ast.Directive) directive {
+	if (d.Name == "skip" || d.Name == "include") && len(d.Arguments) == 1 && d.Arguments[0].Name == "if" {
+		return directive{skip: d.Name == "skip", condition: r.value("if", d.Arguments[0].Value)}
 	}
-	return name, &selection{kind: inline, name: p.name(), directives: p.directives(), selections: p.selectionSet()}
+	return directive{}
 }
 
-func (p *graphqlParser) selectionSet() (set []selection) {
-	p.expect('{')
-	for more := p.err == nil; more; more = p.until('}') {
-		set = append(set, p.selection())
+func (r *reducer) value(key string, parsed *ast.Value) (v value) {
+	items := each(parsed.Children, func(child *ast.ChildValue) value { return r.value(child.Name, child.Value) })
+	switch parsed.Kind {
+	case ast.StringValue:
+		index, _ := strconv.Atoi(parsed.Raw) // the translation wrote it
+		v = r.literals[index]
+	case ast.BooleanValue:
+		v = newBool(parsed.Raw == "true")
+	case ast.EnumValue:
+		v = value{kind: enumValue, text: parsed.Raw}
+	case ast.Variable:
+		v = value{kind: variableValue, text: parsed.Raw}
+	case ast.ListValue:
+		v = value{kind: listValue, items: items}
+	case ast.ObjectValue:
+		v = newObject(items)
+	default: // null
 	}
-	return set
-}
-
-func (p *graphqlParser) selection() selection {
-	p.countNode()
-	if !strings.HasPrefix(p.rest, "...") {
-		return p.field()
-	}
-	p.advance(len("..."))
-	var typeCondition string
-	if p.keyword("on") {
-		typeCondition = p.name()
-	} else if p.atName() {
-		return selection{kind: spread, name: p.name(), directives: p.directives()}
-	}
-	return selection{kind: inline, name: typeCondition, directives: p.directives(), selections: p.selectionSet()}
-}
-
-func (p *graphqlParser) field() selection {
-	s := selection{kind: field, name: p.name()}
-	if p.accept(':') {
-		s.name = p.name()
-	}
-	s.arguments = p.arguments()
-	s.directives = p.directives()
-	if p.peek() == '{' {
-		s.selections = p.selectionSet()
-	}
-	return s
-}
-
-func (p *graphqlParser) arguments() (arguments []value) {
-	for more := p.accept('('); more; more = p.until(')') {
-		arguments = append(arguments, p.namedValue(true))
-	}
-	return arguments
-}
-
-func (p *graphqlParser) directives() (directives []directive) {
-	for p.accept('@') {
-		p.countNode()
-		name, arguments := p.name(), p.arguments()
-		d := directive{skip: name == "skip"}
-		if (d.skip || name == "include") && len(arguments) == 1 && arguments[0].key == "if" {
-			d.condition = arguments[0]
-		}
-		directives = append(directives, d)
-	}
-	return directives
-}
-
-func (p *graphqlParser) namedValue(allowVariables bool) value {
-	key := p.name()
-	p.expect(':')
-	v := p.value(allowVariables)
 	v.key = key
 	return v
-}
-
-func (p *graphqlParser) value(allowVariables bool) value {
-	p.countNode()
-	var items []value
-	switch c := p.peek(); {
-	case c == '"':
-		return value{kind: stringValue, text: p.quoted()}
-	case c == '-' || isDigit(c):
-		return p.number()
-	case allowVariables && p.accept('$'):
-		return value{kind: variableValue, text: p.name()}
-	case p.accept('['):
-		for p.until(']') {
-			items = append(items, p.value(allowVariables))
-		}
-		return value{kind: listValue, items: items}
-	case p.accept('{'):
-		for p.until('}') {
-			items = append(items, p.namedValue(allowVariables))
-		}
-		return newObject(items)
-	}
-	switch name := p.name(); name {
-	case "true", "false":
-		return newBool(name == "true")
-	case "null":
-		return value{}
-	default:
-		return value{kind: enumValue, text: name}
-	}
 }

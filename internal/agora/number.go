@@ -221,7 +221,11 @@ func decimalLength(s string) int {
 	if whole == 0 {
 		return 0
 	}
-	return len(s) - len(unsigned) + whole + fractionLength(unsigned[whole:])
+	length := len(s) - len(unsigned) + whole
+	if fraction, ok := strings.CutPrefix(s[length:], "."); ok && digitsLength(fraction) > 0 {
+		length += 1 + digitsLength(fraction)
+	}
+	return length
 }
 
 // decimal reads what decimalLength measured. As indexers read it, the sign
