@@ -7,6 +7,14 @@
 // connection is kept only after a whole exchange, and dropped as soon as its
 // server closes it or sends what nobody asked for, or after a few minutes. Reply
 // headers are bounded here; bounding a body is the caller's job.
+//
+// Over TLS it saves 9% of the gateway's CPU per query at 200 queries a second
+// (median of 72 pairs of runs, quartiles 3% and 16%), and 13% at 100 a second (12
+// pairs, from 5% to 24%). That is the user and system time of the whole process,
+// on one core of an AMD EPYC, against an http.Transport with HTTP/1.1, the same
+// limits and an httptrace hook to tell connection failures apart. The two took
+// turns of 1 to 5 seconds under bench's load for small answers: three indexers
+// asked, 1 KB each, with the indexers and the load in another process.
 package httppool
 
 import (
