@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/alicebob/miniredis/v2"
+
+	"graphgateway/internal/lib/clock"
 )
 
 // fleet is a Redis and its replicas, on the fake clock. The server
@@ -26,7 +28,7 @@ func inFleet(t *testing.T, limits Limits, test func(f fleet)) {
 	synctest.Test(t, func(t *testing.T) {
 		server.SetTime(time.Now())
 		go func() {
-			for pause(t.Context(), time.Millisecond) {
+			for clock.Sleep(t.Context(), time.Millisecond) {
 				server.SetTime(time.Now())
 			}
 		}()

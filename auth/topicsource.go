@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/pb/keyspb"
 )
 
@@ -151,7 +152,7 @@ func (s *Service) bootstrap(ctx context.Context, keys *topicKeys) {
 		if keys.table.size.Load() > 0 {
 			s.keys.Store(keys.table) // the topic's keys are better than none
 		}
-		if !pause(ctx, wait) {
+		if !clock.Sleep(ctx, wait) {
 			return
 		}
 	}
@@ -173,7 +174,7 @@ func (t *topicKeys) awaitBootstrap(ctx context.Context, before int64) {
 	defer cancel()
 	for {
 		seen := t.bootstraps.Load()
-		if !pause(ctx, bootstrapQuiet) || (seen > before && seen == t.bootstraps.Load()) {
+		if !clock.Sleep(ctx, bootstrapQuiet) || (seen > before && seen == t.bootstraps.Load()) {
 			return
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/lib/redact"
 )
 
@@ -53,7 +54,7 @@ func (s *Service) pollURL(ctx context.Context) {
 		if !s.Ready() {
 			interval = min(interval, firstRetry)
 		}
-		if !pause(ctx, interval) {
+		if !clock.Sleep(ctx, interval) {
 			return
 		}
 	}

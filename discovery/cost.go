@@ -7,7 +7,7 @@ import (
 	"sync"
 	"weak"
 
-	"graphgateway/discovery/internal/peer"
+	"graphgateway/internal/lib/peer"
 	"graphgateway/internal/lib/rawjson"
 )
 

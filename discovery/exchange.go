@@ -19,7 +19,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"graphgateway/discovery/internal/chainlink"
-	"graphgateway/discovery/internal/peer"
+	"graphgateway/internal/lib/atomicfile"
+	"graphgateway/internal/lib/clock"
+	"graphgateway/internal/lib/peer"
 )
 
 const (
@@ -96,7 +98,7 @@ func (e *ExchangeRate) Run(ctx context.Context) error {
 		if e.GRTPerUSD() == 0 { // nothing can be served yet
 			pause = min(retryPause(pause, failures), pause)
 		}
-		if !sleep(ctx, pause) {
+		if !clock.Sleep(ctx, pause) {
 			return nil
 		}
 	}
@@ -116,7 +118,7 @@ func (e *ExchangeRate) update(ctx context.Context) {
 		return
 	}
 	save := func(file io.Writer) error { return json.NewEncoder(file).Encode(savedRate{savedRateVersion, latest}) }
-	if err := writeFile(e.opts.DataDir, savedRateName, save); err != nil {
+	if err := atomicfile.Replace(filepath.Join(e.opts.DataDir, savedRateName), save); err != nil {
 		e.opts.Logger.Warn("could not save the exchange rate", "error", err)
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"graphgateway/discovery/internal/network"
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/discovery/internal/topology"
+	"graphgateway/internal/lib/peer"
 )
 
 // FuzzProbe gives one reply to every question after /version.

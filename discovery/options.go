@@ -15,8 +15,8 @@ import (
 	"github.com/Masterminds/semver/v3"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/peer"
 )
 
 const (

@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/peer"
 )
 
 const (

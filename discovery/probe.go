@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"graphgateway/discovery/internal/hosts"
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/peer"
 )
 
 const (

@@ -17,8 +17,9 @@ import (
 
 	"github.com/Masterminds/semver/v3"
 
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
+	"graphgateway/internal/lib/peer"
 )
 
 func TestProbeKeepsToBatchLimits(t *testing.T) {
@@ -237,7 +238,7 @@ type flood struct {
 
 func (f flood) Read(p []byte) (n int, err error) {
 	if f.delay > 0 {
-		sleep(f.ctx, f.delay)
+		clock.Sleep(f.ctx, f.delay)
 		p = p[:1]
 	}
 	for n == 0 || n+len(f.pattern) <= len(p) {

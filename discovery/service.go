@@ -13,6 +13,7 @@ import (
 	"graphgateway/discovery/internal/network"
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 // saveEvery is the number of intervals between saves of the topology.
@@ -132,19 +133,9 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 				s.opts.Logger.Warn("could not save the topology: a restart will need a trusted indexer", "error", err)
 			}
 		}
-		if !sleep(ctx, pause) {
+		if !clock.Sleep(ctx, pause) {
 			return
 		}
-	}
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/peer"
 )
 
 // standing is what probes of the indexer's present URL have shown.

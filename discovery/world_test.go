@@ -22,6 +22,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 type object = map[string]any
@@ -223,7 +224,7 @@ func when(part string, h hook) hook {
 
 func slow(delay time.Duration) hook {
 	return func(c call) (*http.Response, error) {
-		sleep(c.ctx, delay)
+		clock.Sleep(c.ctx, delay)
 		return nil, c.ctx.Err()
 	}
 }

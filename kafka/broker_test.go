@@ -15,6 +15,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/lib/spool"
 	"graphgateway/internal/testkit/kafkatest"
 	"graphgateway/kafka/internal/cluster"
@@ -53,7 +54,7 @@ func testOutageAndRestart(t *testing.T, broker kafkatest.Broker) {
 	first := startExporter(t, options)
 	sent := 0
 	stopLoad := background(t, func(ctx context.Context) error {
-		for ; cluster.Sleep(ctx, time.Millisecond); sent += 5 {
+		for ; clock.Sleep(ctx, time.Millisecond); sent += 5 {
 			exportRange(first, sent, sent+5)
 		}
 		return nil

@@ -12,8 +12,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/testkit/kafkatest"
-	"graphgateway/kafka/internal/cluster"
 )
 
 var testSigner = graph.Address{0x51}
@@ -159,7 +159,7 @@ func receive[T any](t testing.TB, c <-chan T) T {
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for ctx := kafkatest.Context(t); !done(); {
-		if !cluster.Sleep(ctx, 5*time.Millisecond) {
+		if !clock.Sleep(ctx, 5*time.Millisecond) {
 			t.Fatalf("timed out waiting until %s", what)
 		}
 	}

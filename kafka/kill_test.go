@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/testkit/kafkatest"
-	"graphgateway/kafka/internal/cluster"
 )
 
 // childEnv makes the test binary run one part, to be killed: "PART ADDRESS ENVIRONMENT [DIR]".
@@ -37,7 +37,7 @@ func TestMain(m *testing.M) {
 		panic(RunRollups(context.Background(), RollupOptions{Settings: settings, Environment: args[2], Interval: time.Millisecond, Logger: logger}))
 	}
 	exporter := must(NewExporter(ExporterOptions{Settings: settings, Environment: args[2], SpoolDir: args[3]}))
-	for n := 0; cluster.Sleep(context.Background(), time.Millisecond); n += 10 {
+	for n := 0; clock.Sleep(context.Background(), time.Millisecond); n += 10 {
 		exportRange(exporter, n, n+10)
 		if n == 1000 {
 			exporter.queries.queue.Flush()
@@ -118,7 +118,7 @@ func testRollupsKilled(t *testing.T, broker kafkatest.Broker) {
 	stopLoad := background(t, func(ctx context.Context) error {
 		random := rand.New(rand.NewPCG(1, 1))
 		query := func(n int) *Query { return testQuery(n, killed.hour(n*7%10)) }
-		for n := 0; cluster.Sleep(ctx, 3*time.Millisecond); n++ {
+		for n := 0; clock.Sleep(ctx, 3*time.Millisecond); n++ {
 			killed.want.addQuery(query(n))
 			fresh, repeat := query(n), query(random.IntN(n+1))
 			a, b := random.Int32N(3), random.Int32N(3)
@@ -135,7 +135,7 @@ func testRollupsKilled(t *testing.T, broker kafkatest.Broker) {
 	random := rand.New(rand.NewPCG(2, 2))
 	for range kills {
 		leader := awaitLine(t, "wrote rollups", instances[0], instances[1])
-		cluster.Sleep(t.Context(), time.Duration(random.Int64N(int64(60*time.Millisecond))))
+		clock.Sleep(t.Context(), time.Duration(random.Int64N(int64(60*time.Millisecond))))
 		instances[leader].kill()
 		instances[leader] = start()
 	}

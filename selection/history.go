@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/lib/instant"
 )
 
@@ -100,7 +101,7 @@ func (h *History) Answered(now time.Time, latency time.Duration) {
 	h.decay(now)
 	h.fast.successes++
 	h.slow.successes++
-	h.fastLatency += milliseconds(latency)
+	h.fastLatency += clock.Milliseconds(latency)
 	h.latencies.add(latency)
 	if h.BackingOff() {
 		h.recoveredAt = instant.Of(now)

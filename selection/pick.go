@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 // MaxPicks is the most indexers that work on one query at a time.
@@ -85,7 +86,7 @@ func setScore(set []option) float64 {
 			}
 		}
 		success += wins
-		speed += wins / max(milliseconds(o.latency), 1)
+		speed += wins / max(clock.Milliseconds(o.latency), 1)
 		factors.Freshness = min(factors.Freshness, o.factors.Freshness)
 		factors.Stake = min(factors.Stake, o.factors.Stake)
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 // Candidate is what is expected of one indexer for one query.
@@ -37,7 +38,7 @@ func (f Factors) Score() float64 { return f.SuccessRate * f.Latency * f.Freshnes
 func (c *Candidate) Factors() Factors {
 	return Factors{
 		SuccessRate: successFactor(c.SuccessRate),
-		Latency:     latencyFactor(milliseconds(c.Latency)),
+		Latency:     latencyFactor(clock.Milliseconds(c.Latency)),
 		Freshness:   min(1, 1e-16+1.532/(1+math.Exp(0.021*(c.Behind.Seconds()-30)))),
 		// The lower bound lets the other factors rank indexers without stake.
 		Stake: max(1-math.Exp(-1.6e-5*c.StakeGRT), 1e-6),
@@ -54,5 +55,3 @@ var instantLatency = 1 + math.Exp(-400.0/300)
 func latencyFactor(ms float64) float64 {
 	return max(instantLatency/(1+math.Exp((ms-400)/300)), 0.001)
 }
-
-func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }

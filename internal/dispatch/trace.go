@@ -4,9 +4,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 // TracedPrefix starts the ids of the queries whose attempts are kept for the console.
@@ -41,11 +41,11 @@ func (t *traces) keep(s *search) {
 	if !strings.HasPrefix(s.query.ID, TracedPrefix) {
 		return
 	}
-	trace := Trace{RequestID: s.query.ID, TookMs: milliseconds(s.took), Attempts: []AttemptTrace{}}
+	trace := Trace{RequestID: s.query.ID, TookMs: clock.Milliseconds(s.took), Attempts: []AttemptTrace{}}
 	for _, a := range s.attempts {
 		result, _ := a.result()
 		trace.Attempts = append(trace.Attempts, AttemptTrace{
-			a.indexing.Indexer.ID, milliseconds(a.startedAt.Sub(s.query.Received)), milliseconds(a.latency), a.fee, result, a == s.winner, a.probe,
+			a.indexing.Indexer.ID, clock.Milliseconds(a.startedAt.Sub(s.query.Received)), clock.Milliseconds(a.latency), a.fee, result, a == s.winner, a.probe,
 		})
 	}
 	t.mu.Lock()
@@ -64,5 +64,3 @@ func (d *Dispatcher) Trace(requestID string) (Trace, bool) {
 	}
 	return Trace{}, false
 }
-
-func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }

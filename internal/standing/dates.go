@@ -9,6 +9,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 const (
@@ -97,7 +98,7 @@ func (b *Book) since(v *view) time.Time {
 		return time.Unix(dated, 0)
 	}
 	if status != was {
-		began := later(v.began(status, was), later(v.indexing.Since, d.sweptAt))
+		began := clock.Later(v.began(status, was), clock.Later(v.indexing.Since, d.sweptAt))
 		last = mark{since: uint32(began.Unix()), rank: uint8(status.Rank())}
 	}
 	last.sweep = d.sweep
@@ -121,11 +122,4 @@ func (v *view) began(status, was Status) time.Time {
 	default: // its record has expired
 		return v.now
 	}
-}
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
 }

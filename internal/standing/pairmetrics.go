@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 var attemptBucketsMs = [...]int{5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10000}
@@ -27,8 +28,6 @@ func (p *Page) Count(id graph.IndexerID, ok bool, latency time.Duration) {
 	p.record(id).counts.add(ok, latency)
 }
 
-func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
-
 func (c *attemptCounts) add(ok bool, latency time.Duration) {
 	if c.ok+c.err == math.MaxUint32 {
 		*c = attemptCounts{} // to Prometheus, a restart
@@ -38,7 +37,7 @@ func (c *attemptCounts) add(ok bool, latency time.Duration) {
 	} else {
 		c.err++
 	}
-	ms := milliseconds(latency)
+	ms := clock.Milliseconds(latency)
 	c.sumMs += ms
 	for i, bound := range attemptBucketsMs {
 		if ms <= float64(bound) {

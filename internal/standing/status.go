@@ -6,6 +6,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 	"graphgateway/selection"
 )
 
@@ -74,7 +75,7 @@ func (o *Outlook) Prospects(indexer *discovery.Indexer) Prospects {
 		LatestBlock:   o.Progress.Block.Number,
 		SecondsBehind: int64(o.Progress.Behind / time.Second),
 		SuccessRate:   o.SuccessRate,
-		LatencyMs:     milliseconds(o.Latency),
+		LatencyMs:     clock.Milliseconds(o.Latency),
 		StakeGRT:      indexer.Stake.GRT(),
 		Factors:       factors,
 		Score:         factors.Score(),

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 // maxSteps bounds the transactions of one cycle. The next cycle goes on.
@@ -70,7 +71,7 @@ func (m *Manager) Run(ctx context.Context) error {
 		if ctx.Err() == nil {
 			m.log.Error("cannot read the fees and RAVs; starting over", "error", err)
 		}
-		if !sleep(ctx, m.options.Interval) {
+		if !clock.Sleep(ctx, m.options.Interval) {
 			return nil
 		}
 	}
@@ -133,7 +134,7 @@ func (m *Manager) cycles(ctx context.Context) error {
 			m.metrics.pause(pauseFailing)
 			m.log.Error("the cycle failed; the next one tries again", "error", err)
 		}
-		if !sleep(ctx, m.options.Interval) {
+		if !clock.Sleep(ctx, m.options.Interval) {
 			return ctx.Err()
 		}
 	}
@@ -213,16 +214,4 @@ func (m *Manager) report(plan *Plan) {
 	debt, balance, topUps := plan.totals()
 	m.log.Info("compared debts and balances", "block", plan.Block, "accounts", len(plan.Accounts), "debt_grt", decimal(debt),
 		"balance_grt", decimal(balance), "planned_grt", decimal(topUps), "dry_run", m.options.DryRun)
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-		return false
-	case <-timer.C:
-		return true
-	}
 }

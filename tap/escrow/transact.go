@@ -8,6 +8,7 @@ import (
 	"github.com/ethereum/go-ethereum/core/types"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/clock"
 )
 
 const (
@@ -97,7 +98,7 @@ func (m *Manager) sendAndWait(ctx context.Context) (*Pause, error) {
 		if left <= 0 {
 			return p.pause(trouble), nil
 		}
-		if !sleep(ctx, min(left, receiptPoll)) {
+		if !clock.Sleep(ctx, min(left, receiptPoll)) {
 			return nil, ctx.Err()
 		}
 	}

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/peer"
 )
 
 // Reads of one indexer's allocations are limited over all indexers together.

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 
-	"graphgateway/discovery/internal/peer"
+	"graphgateway/internal/lib/peer"
 	"graphgateway/internal/lib/rawjson"
 )
 

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"graphgateway/discovery/internal/peer"
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/peer"
 	"graphgateway/internal/lib/text"
 )
 

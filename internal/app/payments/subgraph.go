@@ -6,16 +6,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
-	"net/url"
 	"slices"
 	"time"
 
 	"graphgateway/graph"
 	"graphgateway/internal/config"
-	"graphgateway/internal/lib/redact"
+	"graphgateway/internal/lib/peer"
 	"graphgateway/tap/escrow"
 )
 
@@ -30,15 +28,7 @@ const (
 
 // networkSubgraph implements escrow.Network on the trusted indexers. Its pages
 // need not be recent or of one block: they name indexers, and never a balance.
-type networkSubgraph struct {
-	client  *http.Client
-	sources []source
-}
-
-type source struct {
-	url   *url.URL
-	token string
-}
+type networkSubgraph struct{ sources []peer.Peer }
 
 type allocationRow struct {
 	ID        graph.AllocationID
@@ -47,19 +37,19 @@ type allocationRow struct {
 }
 
 func newNetworkSubgraph(network *config.Network) *networkSubgraph {
-	n := &networkSubgraph{client: &http.Client{
+	n, client := &networkSubgraph{}, &http.Client{
 		Timeout:       pageTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}}
+	}
 	for _, trusted := range network.TrustedIndexers {
-		n.sources = append(n.sources, source{trusted.URL, trusted.Auth.Reveal()})
+		n.sources = append(n.sources, peer.Peer{Client: client, URL: trusted.URL, Token: trusted.Auth.Reveal()})
 	}
 	return n
 }
 
 func (n *networkSubgraph) ActiveIndexers(ctx context.Context) ([]graph.IndexerID, error) {
 	indexers := map[graph.IndexerID]bool{}
-	err := n.failOver(func(s source) error {
+	err := n.failOver(func(s peer.Peer) error {
 		after := ""
 		for range maxPages {
 			rows, err := n.page(ctx, s, fmt.Sprintf("id_gt: %q, status: Active, isLegacy: false", after))
@@ -81,7 +71,7 @@ func (n *networkSubgraph) Allocations(ctx context.Context, ids []graph.Allocatio
 	if err != nil {
 		return nil, err
 	}
-	err = n.failOver(func(s source) error {
+	err = n.failOver(func(s peer.Peer) error {
 		rows, err := n.page(ctx, s, "id_in: "+string(list))
 		for _, row := range rows {
 			found = append(found, escrow.Allocation{ID: row.ID, Indexer: row.Indexer.ID, Created: time.Unix(row.CreatedAt, 0)})
@@ -91,61 +81,33 @@ func (n *networkSubgraph) Allocations(ctx context.Context, ids []graph.Allocatio
 	return found, err
 }
 
-func (n *networkSubgraph) failOver(read func(source) error) (failures error) {
+func (n *networkSubgraph) failOver(read func(peer.Peer) error) (failures error) {
 	for i, s := range n.sources {
 		err := read(s)
 		if err == nil {
 			return nil
 		}
-		failures = errors.Join(failures, fmt.Errorf("trusted indexer %d: %w", i, redact.Error(err, s.url, s.token)))
+		failures = errors.Join(failures, fmt.Errorf("trusted indexer %d: %s", i, s.Describe(err)))
 	}
 	return failures
 }
 
-func (n *networkSubgraph) page(ctx context.Context, s source, filter string) ([]allocationRow, error) {
-	body, _ := json.Marshal(map[string]string{"query": fmt.Sprintf(allocationsQuery, pageSize, filter)}) // strings always encode
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, s.url.String(), bytes.NewReader(body))
-	if err != nil {
+func (n *networkSubgraph) page(ctx context.Context, s peer.Peer, filter string) ([]allocationRow, error) {
+	var body bytes.Buffer
+	if err := s.Read(ctx, fmt.Sprintf(allocationsQuery, pageSize, filter), maxPageBytes, &body); err != nil {
 		return nil, err
 	}
-	request.Header.Set("Content-Type", "application/json")
-	if s.token != "" {
-		request.Header.Set("Authorization", "Bearer "+s.token)
-	}
-	response, err := n.client.Do(request)
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("status %d", response.StatusCode)
-	}
-	if body, err = io.ReadAll(io.LimitReader(response.Body, maxPageBytes)); err != nil {
-		return nil, err
-	}
-	return decodePage(body)
+	return decodePage(body.Bytes())
 }
 
-// decodePage takes a GraphQL reply, bare or in an indexer's envelope.
 func decodePage(body []byte) ([]allocationRow, error) {
-	var reply struct {
-		GraphQLResponse string
-		Data            struct{ Allocations []allocationRow }
-		Errors          [1]struct{ Message string }
-	}
-	err := json.Unmarshal(body, &reply)
-	if err == nil && reply.GraphQLResponse != "" {
-		err = json.Unmarshal([]byte(reply.GraphQLResponse), &reply)
+	var data struct{ Allocations []allocationRow }
+	if err := peer.DecodeAnswer(body, &data); err != nil {
+		return nil, err
 	}
 	nameless := func(row allocationRow) bool { return row.Indexer.ID == graph.IndexerID{} }
-	switch rows := reply.Data.Allocations; {
-	case err != nil:
-		return nil, fmt.Errorf("not a page of allocations: %w", err)
-	case reply.Errors[0].Message != "":
-		return nil, errors.New("GraphQL error: " + reply.Errors[0].Message)
-	case rows == nil || slices.ContainsFunc(rows, nameless):
+	if data.Allocations == nil || slices.ContainsFunc(data.Allocations, nameless) {
 		return nil, errors.New("not a page of allocations")
-	default:
-		return rows, nil
 	}
+	return data.Allocations, nil
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/kafka/internal/conn"
 )
 
@@ -81,16 +82,6 @@ func UnlessStopped(ctx context.Context, err error) error {
 	return err
 }
 
-// Sleep reports false if ctx ended first.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return ctx.Err() == nil
-	case <-ctx.Done():
-		return false
-	}
-}
-
 // OrDiscard replaces a nil logger.
 func OrDiscard(logger *slog.Logger) *slog.Logger {
 	return cmp.Or(logger, slog.New(slog.DiscardHandler))
@@ -122,7 +113,7 @@ func (o *Outage) Failed(ctx context.Context, err error) bool {
 		o.Logger.Warn(o.Activity+" is failing, and will be retried", "error", err)
 		o.loggedAt = time.Now()
 	}
-	return Sleep(ctx, conn.Backoff(o.failures))
+	return clock.Sleep(ctx, conn.Backoff(o.failures))
 }
 
 // Ended notes a success.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/pb/gatewaypb"
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/wire"
@@ -89,7 +90,7 @@ func readHistory(ctx context.Context, options Options, end func(*cluster.Reader)
 			}
 		}
 		if hour := time.UnixMilli(message.Timestamp); isPlausibleHour(hour, record) {
-			h.newestHour = later(h.newestHour, hour)
+			h.newestHour = clock.Later(h.newestHour, hour)
 		}
 		for _, fee := range fees {
 			onFee(fee)
@@ -125,10 +126,3 @@ func (h history) coverageOf(ctx context.Context, input *cluster.Reader) (c cover
 }
 
 func hourOf(t time.Time) time.Time { return t.Truncate(time.Hour) }
-
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
-	}
-	return a
-}

@@ -17,6 +17,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/conn"
 )
@@ -138,7 +139,7 @@ func leadRollups(ctx context.Context, options Options) error {
 			return cluster.UnlessStopped(ctx, err)
 		}
 		options.Logger.Warn("rollups start over from the last that were written", "error", err)
-		cluster.Sleep(ctx, 10*conn.Backoff(failures))
+		clock.Sleep(ctx, 10*conn.Backoff(failures))
 	}
 }
 

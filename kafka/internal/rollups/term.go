@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/wire"
 )
@@ -55,7 +56,7 @@ func runTerm(ctx context.Context, options Options, wrote func()) error {
 func (t *term) resume(ctx context.Context, past history, input *cluster.Reader) error {
 	starts, err := input.At(ctx, time.Time{})
 	for err == nil && !input.Exists() {
-		cluster.Sleep(ctx, cluster.MissingTopicPoll)
+		clock.Sleep(ctx, cluster.MissingTopicPoll)
 		starts, err = input.At(ctx, time.Time{})
 	}
 	if err != nil {
@@ -94,7 +95,7 @@ func (t *term) takeOver(ctx context.Context, inferred bool) error {
 			return err
 		}
 	}
-	t.closedBefore = later(t.closedBefore, newest.Add(time.Hour))
+	t.closedBefore = clock.Later(t.closedBefore, newest.Add(time.Hour))
 	t.options.Logger.Info("continuing the rollups that are in the topics", "from", t.closedBefore.UTC())
 	due := t.takeDue()
 	for _, totals := range due {
@@ -162,7 +163,7 @@ func (t *term) passed(ends cluster.Offsets, limit time.Time) time.Time {
 }
 
 func (t *term) close(ctx context.Context, before time.Time) error {
-	t.closedBefore = later(t.closedBefore, before)
+	t.closedBefore = clock.Later(t.closedBefore, before)
 	if due := t.takeDue(); len(due) > 0 {
 		return t.write(ctx, due)
 	}

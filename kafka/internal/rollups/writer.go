@@ -13,6 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"google.golang.org/protobuf/proto"
 
+	"graphgateway/internal/lib/clock"
 	"graphgateway/internal/pb/gatewaypb"
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/conn"
@@ -40,7 +41,7 @@ type rollupWriter struct {
 // newRollupWriter fences every earlier writer and aborts its open transaction.
 func newRollupWriter(ctx context.Context, options Options) (*rollupWriter, error) {
 	writeCtx, abort := context.WithCancel(context.WithoutCancel(ctx))
-	unhook := context.AfterFunc(ctx, func() { cluster.Sleep(writeCtx, writeGrace); abort() })
+	unhook := context.AfterFunc(ctx, func() { clock.Sleep(writeCtx, writeGrace); abort() })
 	context.AfterFunc(writeCtx, func() { unhook() })
 	producing := []kgo.Opt{
 		kgo.WithContext(writeCtx), // or a record in flight would outlast it
@@ -116,7 +117,7 @@ func (w *rollupWriter) newestClientHour(ctx context.Context) (newest time.Time, 
 	err = r.ReadTo(ctx, ends, func(record cluster.Record) {
 		var message gatewaypb.ClientFeesHourly
 		if proto.Unmarshal(record.Value, &message) == nil && isPlausibleHour(time.UnixMilli(message.Timestamp), record) {
-			newest = later(newest, time.UnixMilli(message.Timestamp))
+			newest = clock.Later(newest, time.UnixMilli(message.Timestamp))
 		}
 	})
 	return newest, err
@@ -132,7 +133,7 @@ func (w *rollupWriter) write(hours map[int64]*hourTotals, covered coverage) erro
 			return err
 		}
 		records = append(records, encoded...)
-		w.newestHour = later(w.newestHour, time.UnixMilli(hour))
+		w.newestHour = clock.Later(w.newestHour, time.UnixMilli(hour))
 	}
 	err := w.transactional.BeginTransaction()
 	if err == nil {
@@ -219,6 +220,6 @@ func (w *rollupWriter) awaitMarkers(ctx context.Context, topic string) (cluster.
 		if decided[0] >= written[0] {
 			return cluster.DescribeTopic(ctx, w.plain, topic, false)
 		}
-		cluster.Sleep(ctx, conn.Backoff(tries))
+		clock.Sleep(ctx, conn.Backoff(tries))
 	}
 }
