@@ -4,9 +4,11 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/lib/redisconn"
 	"graphgateway/internal/testkit/gatewaytest"
 	"graphgateway/internal/testkit/proctest"
 	"graphgateway/internal/testkit/redistest"
@@ -21,7 +23,7 @@ func wantLines(t *testing.T, output string, patterns ...string) {
 	}
 }
 
-var timedOut = regexp.MustCompile(`i/o timeout|deadline exceeded`)
+var timedOut = regexp.MustCompile(`i/o timeout|deadline exceeded|` + leftInSpool)
 
 // finishCheck runs a check to its end. No peer in these tests hangs, so a time-out
 // is a pause of the machine, and the check is started again. A time-out that keeps
@@ -29,9 +31,9 @@ var timedOut = regexp.MustCompile(`i/o timeout|deadline exceeded`)
 func finishCheck(t *testing.T, start func() *proctest.Process) (output string, err error) {
 	t.Helper()
 	for range 4 {
-		check := start()
+		began, check := time.Now(), start()
 		err = check.Wait(t)
-		if output = check.Log(); !timedOut.MatchString(output) {
+		if output = check.Log(); !timedOut.MatchString(output) || time.Since(began) < redisconn.Timeout {
 			break
 		}
 	}

@@ -7,7 +7,9 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
+	"time"
 
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/gatewaytest"
@@ -49,6 +51,7 @@ type gateway struct {
 	*proctest.Process
 	gatewaytest.Client
 	private gatewaytest.Client
+	config  string
 }
 
 // startGateway returns once the gateway is ready. Starting again from the same
@@ -64,7 +67,20 @@ func startGatewayWith(t testing.TB, filter, configPath string) *gateway {
 	ports := p.Await(t, `"msg":"listening".*"api":"([^"]+)","metrics":"([^"]+)"`)
 	p.Await(t, `"msg":"ready"`)
 	client := newHTTPClient(t)
-	return &gateway{p, gatewaytest.Client{URL: "http://" + ports[1], HTTP: client}, gatewaytest.Client{URL: "http://" + ports[2], HTTP: client}}
+	return &gateway{p, gatewaytest.Client{URL: "http://" + ports[1], HTTP: client}, gatewaytest.Client{URL: "http://" + ports[2], HTTP: client}, configPath}
+}
+
+// leftInSpool is logged by a process that exits before Kafka has all its records.
+const leftInSpool = "undelivered records stay in the spool"
+
+// stopFlushed is Stop for a test that then reads Kafka. If a pause of the machine
+// used up the five seconds for flushing, the next start delivers the rest.
+func (g *gateway) stopFlushed(t testing.TB) {
+	t.Helper()
+	began := time.Now()
+	if g.Stop(t); time.Since(began) >= 5*time.Second && strings.Contains(g.Log(), leftInSpool) {
+		startGateway(t, g.config).Stop(t)
+	}
 }
 
 func newHTTPClient(t testing.TB) *http.Client {

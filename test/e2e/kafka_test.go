@@ -130,7 +130,7 @@ func (r exportRig) restartDuringAnOutage(t *testing.T) {
 	})
 	// A cold broker may need longer for the backlog than a shutdown waits.
 	awaitMetric(t, g, "gw_kafka_backlog_bytes", true)
-	g.Stop(t)
+	g.stopFlushed(t)
 	r.wantEveryWei(t)
 }
 

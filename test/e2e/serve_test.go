@@ -34,7 +34,7 @@ func TestEveryReceiptIsExportedOnce(t *testing.T) {
 		}
 		clients.Wait()
 	}
-	g.Stop(t)
+	g.stopFlushed(t)
 
 	seen, exported, ids := map[payment]int{}, map[payment]int{}, map[string]bool{}
 	for _, indexer := range network.Indexers() {
@@ -77,7 +77,7 @@ func TestSigtermFinishesTheQueriesInFlight(t *testing.T) {
 		g.Await(t, `"msg":"draining"`)
 		indexer.SetFault(devnet.FaultNone)
 	})
-	g.Stop(t)
+	g.stopFlushed(t)
 	client.Wait()
 	_, paid := indexer.Totals()
 	if queries := exportedQueries(t, network.KafkaAddr()); len(queries) != 1 || queries[0].Attempts[0].Fee != paid {

@@ -10,6 +10,9 @@ import (
 	"time"
 
 	"github.com/alicebob/miniredis/v2"
+
+	"graphgateway/internal/lib/redisconn"
+	"graphgateway/internal/testkit/redistest"
 )
 
 // fleet is replicas that share one Redis, all on the fake clock. The server
@@ -40,7 +43,14 @@ func inFleet(t *testing.T, limits Limits, test func(f fleet)) {
 }
 
 func (f fleet) open(dataDir string) *replica {
-	return open(f.T, dataDir, "redis://"+f.redis.Addr(), f.limits)
+	url := "redis://" + f.redis.Addr()
+	r := open(f.T, dataDir, url, f.limits)
+	_ = r.sharer.redis.Close() // its deadlines would run on real time
+	var err error
+	if r.sharer.redis, err = redisconn.OpenOn(url, redistest.Dial); err != nil {
+		f.Fatal(err)
+	}
+	return r
 }
 
 func (f fleet) start(dataDir string) (*replica, func()) {
