@@ -22,8 +22,8 @@ var knownComplaints = []knownComplaint{
 	{"Closing RAV already redeemed", graph.ReasonAllocationRefused, "it has collected its last payment for the allocation that the network subgraph lists: " +
 		"if this lasts, trusted_indexers are behind or the indexer must reallocate"},
 	{"does not have the minimum value", graph.ReasonPriceRefused, ""},
-	{"No sender found for signer", graph.ReasonPaymentRefused, "this is probably our escrow, since it does not know our signer: authorize the signer and " +
-		"keep over 0.1 GRT in escrow for this indexer (`gateway escrow` does both), check receipts.chain_id and receipts.verifier, and allow it a minute to notice"},
+	{"No sender found for signer", graph.ReasonPaymentRefused, "it does not know our signer: authorize the signer and " +
+		"keep over 0.1 GRT in escrow for this indexer (`gateway escrow` does both), check receipts.chain_id and receipts.verifier, and allow it a minute to notice; it is probably our escrow"},
 	{"No Tap receipt was found", graph.ReasonPaymentRefused, "it cannot read our receipts: it runs an indexer-service before 2.0.0, or a proxy drops the tap-receipt header"},
 	{"sufficient balance", graph.ReasonPaymentRefused, "the payer's escrow for this indexer is empty or thawing: run `gateway escrow`"},
 	{"denylisted", graph.ReasonPaymentRefused, "it has stopped trusting the payer: it must list our aggregator's URL for the payer and reach it, and escrow must cover what it is owed"},
