@@ -14,8 +14,6 @@ import (
 	"graphgateway/internal/check"
 	"graphgateway/internal/config"
 	"graphgateway/internal/indexer"
-	"graphgateway/internal/x402"
-	"graphgateway/kafka"
 )
 
 // Check tries everything that the config names, without starting a gateway.
@@ -74,22 +72,6 @@ func (g *Gateway) ownChecks() (steps []check.Step) {
 	return steps
 }
 
-func (g *Gateway) kafkaChecks(report *check.Report) []check.Step {
-	settings, warnings, err := kafka.ParseSettings(g.cfg.Kafka)
-	for _, warning := range warnings {
-		report.Warn("kafka", warning)
-	}
-	switch g.kafka = settings; {
-	case err != nil:
-		report.Fail("kafka", err.Error(), "correct the setting; docs/kafka.md lists those that are understood")
-	case settings.Enabled():
-		return []check.Step{{Name: "kafka", Remedy: "check bootstrap.servers, security.protocol and the login", Try: settings.Ping}}
-	case g.cfg.Network != nil:
-		report.Warn("kafka", "no broker is configured, so nothing is exported and `gateway escrow` cannot know what is owed")
-	}
-	return nil
-}
-
 func (g *Gateway) keyChecks() []check.Step {
 	options, err := g.keyOptions()
 	steps := []check.Step{{
@@ -120,29 +102,6 @@ func (g *Gateway) checkKeys(ctx context.Context, options auth.Options) (string, 
 	default:
 		return "", errors.New("no key is usable, so every query would be refused; " + summary)
 	}
-}
-
-func (g *Gateway) paymentChecks(report *check.Report) (steps []check.Step) {
-	if g.cfg.X402 != nil {
-		steps = append(steps, check.Step{
-			Name: "x402", Remedy: "check facilitator_url and facilitator_headers, and that the facilitator handles the chain",
-			Try: func(ctx context.Context) (string, error) { return x402.Check(ctx, x402Options(g.cfg)) },
-		})
-	}
-	if g.cfg.Escrow == nil {
-		return steps
-	}
-	node, err := g.cfg.Escrow.LoadRPCURL()
-	if err != nil {
-		report.Warn("escrow.rpc_url", "not tried, which is fine unless `gateway escrow` runs here: "+err.Error())
-		return steps
-	}
-	return append(steps, check.Step{
-		Name: "escrow.rpc_url", Remedy: "give the URL of an RPC node of receipts.chain_id",
-		Try: func(ctx context.Context) (string, error) {
-			return check.Chain(ctx, node, g.cfg.Network.Receipts.ChainID)
-		},
-	})
 }
 
 // CheckQueries runs a gateway without ports or keys for as long as it takes to
