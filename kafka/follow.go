@@ -22,7 +22,11 @@ type FollowOptions struct {
 	// OnCaughtUp, if set, is called once, after the records that the topic held
 	// at the start. A missing topic holds none.
 	OnCaughtUp func()
-	Logger     *slog.Logger
+	// OnCurrent, if set, is called after OnCaughtUp and then about every five
+	// seconds, each time the brokers have named the topic's end and it has been read.
+	// It is not called while they are unreachable, or any partition is stuck.
+	OnCurrent func()
+	Logger    *slog.Logger
 }
 
 // Follow delivers a topic's committed records, each partition's in order, until
@@ -53,7 +57,8 @@ func follow(ctx context.Context, options FollowOptions) error {
 		return err
 	}
 	r.Seek(from)
-	return r.Follow(ctx, func(record cluster.Record) { options.OnRecord(Record(record)) }, options.OnCaughtUp)
+	return r.Follow(ctx, func(record cluster.Record) { options.OnRecord(Record(record)) },
+		cluster.Progress{CaughtUp: options.OnCaughtUp, Current: options.OnCurrent})
 }
 
 // FollowBlocklist calls set for each record of TopicBlocklist, with a nil rule

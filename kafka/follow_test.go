@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"graphgateway/graph"
@@ -43,6 +44,52 @@ func TestFollowSurvives(t *testing.T) {
 	send("after an outage")
 	check(t, broker.Cluster.DeleteTopic("topic"))
 	send("after replacement")
+}
+
+// Each fault must silence OnCurrent for longer than its period, and its end must bring it back.
+func TestOnCurrent(t *testing.T) {
+	t.Parallel()
+	for name, fault := range map[string]func(*testing.T, *kafkatest.Embedded) (mend func()){
+		"unreachable": func(_ *testing.T, broker *kafkatest.Embedded) func() {
+			broker.Stop()
+			return broker.Start
+		},
+		"a transaction hangs": func(t *testing.T, broker *kafkatest.Embedded) func() {
+			client := kafkatest.Client(t, broker, kgo.TransactionalID("hangs"))
+			check(t, client.BeginTransaction())
+			check(t, client.ProduceSync(t.Context(), &kgo.Record{Topic: TopicQueries, Partition: 1}).FirstErr())
+			return func() { check(t, client.EndTransaction(t.Context(), kgo.TryAbort)) }
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			broker := kafkatest.NewEmbedded(t, kfake.SeedTopics(3, TopicQueries))
+			settings, records, fees := settingsFor(t, broker.Addr()), make(chan bool, 100), make(chan bool, 100)
+			background(t, func(ctx context.Context) error {
+				return Follow(ctx, FollowOptions{Settings: settings, Topic: TopicQueries, OnRecord: func(Record) {}, OnCurrent: func() { records <- true }})
+			})
+			background(t, func(ctx context.Context) error {
+				return FollowFees(ctx, FeesOptions{Settings: settings, OnFee: func(Fee) {}, OnCurrent: func() { fees <- true }})
+			})
+			receive(t, records)
+			receive(t, fees)
+			mend := fault(t, broker)
+			for quiet, calls := false, 0; !quiet; calls++ {
+				if calls > 2 { // one of each may have been under way
+					t.Fatal("still called")
+				}
+				select {
+				case <-records:
+				case <-fees:
+				case <-time.After(7 * time.Second):
+					quiet = true
+				}
+			}
+			mend()
+			receive(t, records)
+			receive(t, fees)
+		})
+	}
 }
 
 func TestFollowFrom(t *testing.T) {

@@ -84,7 +84,10 @@ type FeesOptions struct {
 	OnFee func(Fee)
 	// OnCaughtUp, if set, is called once, after the fees that the topics held at the start.
 	OnCaughtUp func()
-	Logger     *slog.Logger
+	// OnCurrent, if set, is called like FollowOptions.OnCurrent: while every fee
+	// that the brokers held a moment ago has been delivered.
+	OnCurrent func()
+	Logger    *slog.Logger
 }
 
 // FollowFees delivers every receipt's value once, in no particular order: first
@@ -97,5 +100,6 @@ func FollowFees(ctx context.Context, options FeesOptions) error {
 		Settings: options.Settings.conn, Logger: cluster.OrDiscard(options.Logger),
 		Queries:     cmp.Or(options.QueriesTopic, Topic(TopicQueries, options.Environment)),
 		IndexerFees: cmp.Or(options.RollupsTopic, Topic(TopicIndexerFees, options.Environment)),
-	}, options.Since, func(fee wire.Fee) { options.OnFee(Fee(fee)) }, options.OnCaughtUp))
+	}, options.Since, func(fee wire.Fee) { options.OnFee(Fee(fee)) },
+		cluster.Progress{CaughtUp: options.OnCaughtUp, Current: options.OnCurrent}))
 }

@@ -19,6 +19,7 @@ const (
 	// MissingTopicPoll is how often to look for a topic that does not exist yet.
 	MissingTopicPoll = 400 * time.Millisecond
 	layoutPoll       = time.Second
+	currentEvery     = 5 * time.Second
 	fetchBytes       = 1 << 20
 )
 
@@ -280,17 +281,34 @@ func (r *Reader) skipGap(ctx context.Context, partition int32, end int64) error 
 	return nil
 }
 
-// Follow delivers records until an error, and calls any caughtUp at the present end.
-func (r *Reader) Follow(ctx context.Context, deliver func(Record), caughtUp func()) error {
+// Progress is told how far Follow has come. Either function may be nil.
+type Progress struct {
+	CaughtUp func() // once, at the end that the topic had at first
+	Current  func() // every currentEvery, while an end that the brokers have just named is reached
+}
+
+// Follow delivers records until an error.
+func (r *Reader) Follow(ctx context.Context, deliver func(Record), progress Progress) error {
 	ends, err := r.Ends(ctx)
 	if err == nil {
 		err = r.ReadTo(ctx, ends, deliver)
 	}
-	if err == nil && caughtUp != nil {
-		caughtUp()
+	if err == nil && progress.CaughtUp != nil {
+		progress.CaughtUp()
 	}
 	for err == nil {
-		_, err = r.Poll(ctx, layoutPoll, deliver)
+		next := time.Now().Add(currentEvery)
+		// The very ends, since a transaction that hangs hides every record after it.
+		if ends, err = r.Written(ctx); err == nil {
+			err = r.ReadTo(ctx, ends, deliver)
+		}
+		// After a long way the ends are old, and say nothing about the present.
+		if err == nil && progress.Current != nil && time.Since(next) < currentEvery {
+			progress.Current()
+		}
+		for err == nil && time.Now().Before(next) {
+			_, err = r.Poll(ctx, time.Until(next), deliver)
+		}
 	}
 	return err
 }

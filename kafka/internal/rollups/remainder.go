@@ -123,7 +123,7 @@ func (d *dedup) repeats(recordID string, record cluster.Record, window int64) bo
 }
 
 // FollowFees is kafka.FollowFees. Of the topics it needs Queries and IndexerFees.
-func FollowFees(ctx context.Context, options Options, since time.Time, onFee func(wire.Fee), caughtUp func()) error {
+func FollowFees(ctx context.Context, options Options, since time.Time, onFee func(wire.Fee), progress cluster.Progress) error {
 	since = hourOf(since)
 	deliver := func(fee wire.Fee) {
 		if !fee.Time.Before(since) {
@@ -156,5 +156,5 @@ func FollowFees(ctx context.Context, options Options, since time.Time, onFee fun
 	if err := rest.replay(ctx, floor); err != nil {
 		return err
 	}
-	return rest.Follow(ctx, rest.take, caughtUp)
+	return rest.Follow(ctx, rest.take, progress)
 }
