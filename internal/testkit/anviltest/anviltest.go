@@ -1,4 +1,5 @@
-// Package anviltest runs Foundry's anvil as a test's chain.
+// Package anviltest runs Foundry's anvil as a test's chain, and puts the payment
+// contracts on it.
 package anviltest
 
 import (
