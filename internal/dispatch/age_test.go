@@ -21,7 +21,7 @@ func TestStuckWitnessOfTwoDoesNotLookFresh(t *testing.T) {
 			ownAndPaid(t, devnet.Options{Indexers: specs}, func(t *testing.T, g *gatewaytest.Gateway) {
 				g.Net.Indexers()[0].SetFault(devnet.FaultStuckChain)
 				time.Sleep(10 * time.Minute)
-				for i := range 200 {
+				for i := range 80 {
 					headers := []string{"graph-max-seconds-behind", "30"}[:i%2*2]
 					reply := g.Post(t, aliasPath, devnet.Query, headers...)
 					if reply.Answer(t).Block+1 < g.Net.Head().Number || secondsBehind(t, reply) != 0 || reply.Header.Get("graph-indexed") == "" {

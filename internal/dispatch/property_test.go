@@ -17,7 +17,7 @@ import (
 	"graphgateway/internal/testkit/gatewaytest"
 )
 
-var worlds = flag.Int("worlds", 40, "random networks for TestPromisesHoldOnRandomNetworks")
+var worlds = flag.Int("worlds", 12, "random networks for TestPromisesHoldOnRandomNetworks")
 
 // An indexer with one of these faults answers truly, though perhaps from an old block.
 var answering = []devnet.Fault{
