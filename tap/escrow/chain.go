@@ -31,6 +31,10 @@ type chain struct {
 	http    *http.Client
 	client  *ethclient.Client
 	abi     abi.ABI
+
+	batchSize     int   // the most calls that the node has taken at once, lately
+	multicallCode *bool // whether Multicall3 is there; nil until known
+	clock         chainClock
 }
 
 func dialChain(options *Options) (*chain, error) {
@@ -41,9 +45,9 @@ func dialChain(options *Options) (*chain, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &chain{options: options, abi: methods, http: &http.Client{
+	c := &chain{options: options, abi: methods, batchSize: largestBatch, http: &http.Client{
 		Timeout:   rpcTimeout,
-		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, MaxIdleConnsPerHost: parallelReads},
+		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true},
 	}}
 	client, err := rpc.DialOptions(context.Background(), options.RPC.String(), rpc.WithHTTPClient(c.http))
 	if err != nil {
@@ -70,7 +74,7 @@ func (c *chain) payer() common.Address { return common.Address(c.options.Payer) 
 func bigUint(n uint64) *big.Int { return new(big.Int).SetUint64(n) }
 
 func (c *chain) checkID(ctx context.Context) error {
-	id, err := c.client.ChainID(ctx)
+	id, err := retried(ctx, func() (*big.Int, error) { return c.client.ChainID(ctx) })
 	if err == nil && id.Cmp(bigUint(c.options.ChainID)) != 0 {
 		return fmt.Errorf("%w: %s, but the receipts are for %d", errWrongChain, id, c.options.ChainID)
 	}
@@ -88,23 +92,24 @@ func (c *chain) head(ctx context.Context) (head, error) {
 		Number, Timestamp hexutil.Uint64
 		BaseFeePerGas     *hexutil.Big
 	}
-	err := c.client.Client().CallContext(ctx, &block, "eth_getBlockByNumber", "latest", false)
+	err := c.call(ctx, &block, "eth_getBlockByNumber", "latest", false)
 	if err == nil && block.BaseFeePerGas == nil {
 		err = errors.New("there is none with a base fee")
 	}
 	if err != nil {
 		return head{}, c.failed("read the latest block", err)
 	}
+	c.clock.unix.Store(int64(block.Timestamp))
 	return head{uint64(block.Number), uint64(block.Timestamp), graph.WeiFromBig(block.BaseFeePerGas.ToInt())}, nil
 }
 
 func (c *chain) nonce(ctx context.Context, block uint64) (uint64, error) {
-	nonce, err := c.client.NonceAt(ctx, c.payer(), bigUint(block))
+	nonce, err := retried(ctx, func() (uint64, error) { return c.client.NonceAt(ctx, c.payer(), bigUint(block)) })
 	return nonce, c.failed("read the payer's nonce", err)
 }
 
 func (c *chain) ether(ctx context.Context, block uint64) (graph.Wei, error) {
-	balance, err := c.client.BalanceAt(ctx, c.payer(), bigUint(block))
+	balance, err := retried(ctx, func() (*big.Int, error) { return c.client.BalanceAt(ctx, c.payer(), bigUint(block)) })
 	if err != nil {
 		return graph.Wei{}, c.failed("read the payer's ETH", err)
 	}
@@ -121,7 +126,7 @@ func (g gasTerms) cost() graph.Wei { return g.feeCap.Mul(g.limit) }
 
 // price offers enough to outlast a doubling of the base fee.
 func (c *chain) price(ctx context.Context, at head) (gasTerms, error) {
-	suggested, err := c.client.SuggestGasTipCap(ctx)
+	suggested, err := retried(ctx, func() (*big.Int, error) { return c.client.SuggestGasTipCap(ctx) })
 	if err != nil {
 		return gasTerms{}, c.failed("read the gas price", err)
 	}
@@ -131,7 +136,8 @@ func (c *chain) price(ctx context.Context, at head) (gasTerms, error) {
 
 // estimate returns a gas limit with some room, or the node's reason why the call would fail.
 func (c *chain) estimate(ctx context.Context, to graph.Address, data []byte) (limit uint64, refusal *Pause, err error) {
-	gas, err := c.client.EstimateGas(ctx, ethereum.CallMsg{From: c.payer(), To: new(common.Address(to)), Data: data})
+	call := ethereum.CallMsg{From: c.payer(), To: new(common.Address(to)), Data: data}
+	gas, err := retried(ctx, func() (uint64, error) { return c.client.EstimateGas(ctx, call) })
 	if err == nil {
 		return gas + gas/4, nil, nil
 	}
@@ -165,8 +171,13 @@ func (c *chain) sign(nonce uint64, to graph.Address, data []byte, gas gasTerms) 
 	return tx.WithSignature(signer, signature[:])
 }
 
+// send waits out only a rate limit. After any other error the node may have the transaction.
 func (c *chain) send(ctx context.Context, raw hexutil.Bytes) error {
-	return c.failed("send", c.client.Client().CallContext(ctx, nil, "eth_sendRawTransaction", raw))
+	for p := (patience{}); ; {
+		if err := c.client.Client().CallContext(ctx, nil, "eth_sendRawTransaction", raw); !throttled(err) || !p.wait(ctx, err) {
+			return c.failed("send", err)
+		}
+	}
 }
 
 type receipt struct {
@@ -179,7 +190,7 @@ type receipt struct {
 func (c *chain) receipt(ctx context.Context, hashes []graph.Hash) (*receipt, error) {
 	for _, hash := range hashes {
 		var r *receipt
-		if err := c.client.Client().CallContext(ctx, &r, "eth_getTransactionReceipt", hash); err != nil {
+		if err := c.call(ctx, &r, "eth_getTransactionReceipt", hash); err != nil {
 			return nil, c.failed("read a receipt", err)
 		}
 		if r != nil && r.Status != nil && r.BlockNumber != nil {

@@ -11,13 +11,18 @@ import (
 // voucher is what is known of one allocation's RAVs. It is saved, so that an
 // unpaid RAV outlives its record in Kafka.
 type voucher struct {
-	Indexer   *graph.IndexerID `json:"indexer,omitempty"` // nil until the network names it
-	Created   int64            `json:"created,omitempty"` // Unix seconds
-	Collected graph.Wei        `json:"collected"`
+	Indexer *graph.IndexerID `json:"indexer,omitempty"` // nil until the network names it
+	Created int64            `json:"created,omitempty"` // Unix seconds
+	// Open keeps a paid RAV, since the next one will include its value.
+	Open      bool      `json:"open,omitempty"`
+	Collected graph.Wei `json:"collected"`
 	// Marks has each day's first and last value, rising. It is never edited in place.
 	Marks []mark `json:"marks"`
 
-	askedAt time.Time // when the network last failed to name its indexer
+	askedAt time.Time // when the network was last asked about it
+	// Collected was last read at readAt, when the indexer's account held readBalance.
+	readAt      time.Time
+	readBalance graph.Wei
 }
 
 type mark struct {
@@ -34,8 +39,17 @@ func (v voucher) value() graph.Wei {
 
 func (v voucher) uncollected() graph.Wei { return v.value().Sub(v.Collected) }
 
+// paidBefore reports whether it is paid in full, and has not grown since a time.
+func (v voucher) paidBefore(at int64) bool { return v.lastRaised() < at && v.uncollected().IsZero() }
+
+func (v voucher) lastRaised() int64 {
+	if len(v.Marks) == 0 {
+		return 0
+	}
+	return v.Marks[len(v.Marks)-1].Time
+}
+
 func (v voucher) raised(next mark) voucher {
-	const secondsPerDay = int64(day / time.Second)
 	kept := len(v.Marks)
 	if kept > 0 {
 		next.Time = max(next.Time, v.Marks[kept-1].Time)
@@ -76,6 +90,7 @@ type tally struct {
 	paid        graph.Wei // collected, and surely for fees in the window
 	overdue     graph.Wei // not collected, and surely for fees before the window
 	uncollected graph.Wei // of all RAVs
+	old         graph.Wei // before the window, and in no RAV from then
 	hasVouchers bool
 }
 
@@ -90,8 +105,15 @@ func (t tally) with(v voucher, start int64) tally {
 	return t
 }
 
-// debt is never below the unpaid RAVs, which stand even if fees were lost.
-func (t tally) debt() graph.Wei { return t.fees.Sub(t.paid).Add(t.overdue).Max(t.uncollected) }
+// debt is never below the unpaid RAVs, which stand even if fees were lost. Old fees
+// count only while the indexer is still queried, since only then can it refuse us.
+func (t tally) debt() graph.Wei {
+	debt := t.fees.Sub(t.paid).Add(t.overdue)
+	if !t.fees.IsZero() {
+		debt = debt.Add(t.old.Min(grt(mostUnaggregatedGRT)))
+	}
+	return debt.Max(t.uncollected)
+}
 
 func grt(whole uint64) graph.Wei { return graph.NewWei(1e18).Mul(whole) }
 

@@ -49,8 +49,8 @@ func (b books) rav(id byte, day, grt float64) {
 }
 
 func (b books) allocation(id byte, created, collected float64) {
-	b.setOwners(nil, []Allocation{{graph.AllocationID{id}, theIndexer, onDay(created)}})
-	b.setCollected(graph.AllocationID{id}, amount(collected))
+	b.setOwners(nil, []Allocation{{ID: graph.AllocationID{id}, Indexer: theIndexer, Created: onDay(created)}})
+	b.setCollected(graph.AllocationID{id}, amount(collected), graph.Wei{})
 }
 
 func (b books) debt() graph.Wei {
@@ -63,11 +63,17 @@ func TestDebt(t *testing.T) {
 		write func(books)
 		want  float64
 	}{
-		"fees in the window":         {func(b books) { b.fee(71.9, 100); b.fee(72, 1); b.fee(99, 2); b.fee(999, 4) }, 7},
-		"fees less collected":        {func(b books) { b.fee(80, 10); b.rav(1, 81, 8); b.allocation(1, 80, 6) }, 4},
-		"a RAV whose fees were lost": {func(b books) { b.fee(80, 1); b.rav(1, 81, 8); b.rav(1, 82, 3); b.allocation(1, 80, 2) }, 6},
-		"collected for old fees":     {func(b books) { b.fee(72, 10); b.rav(1, 60, 500); b.allocation(1, 50, 500) }, 10},
-		"an old unpaid RAV adds up":  {func(b books) { b.fee(72, 10); b.rav(1, 60, 500); b.allocation(1, 50, 300) }, 210},
+		"fees in the window":                               {func(b books) { b.fee(72, 1); b.fee(99, 2); b.fee(999, 4) }, 7},
+		"old fees in no RAV":                               {func(b books) { b.fee(3, 0.5); b.fee(71.9, 1); b.fee(99, 2) }, 3.5},
+		"old fees in a paid RAV":                           {func(b books) { b.fee(50, 9); b.fee(99, 2); b.rav(1, 51, 8); b.allocation(1, 40, 8) }, 3},
+		"old fees in an unpaid RAV":                        {func(b books) { b.fee(50, 9); b.fee(99, 2); b.rav(1, 51, 8); b.allocation(1, 40, 0) }, 11},
+		"a RAV from before the fees on record":             {func(b books) { b.fee(50, 1); b.fee(99, 2); b.rav(1, 20, 8); b.allocation(1, 10, 8) }, 3},
+		"old fees whose RAVs are gone":                     {func(b books) { b.fee(50, 5000); b.fee(99, 2) }, 2 + mostUnaggregatedGRT},
+		"old fees of an indexer that is no longer queried": {func(b books) { b.fee(50, 1) }, 0},
+		"fees less collected":                              {func(b books) { b.fee(80, 10); b.rav(1, 81, 8); b.allocation(1, 80, 6) }, 4},
+		"a RAV whose fees were lost":                       {func(b books) { b.fee(80, 1); b.rav(1, 81, 8); b.rav(1, 82, 3); b.allocation(1, 80, 2) }, 6},
+		"collected for old fees":                           {func(b books) { b.fee(72, 10); b.rav(1, 60, 500); b.allocation(1, 50, 500) }, 10},
+		"an old unpaid RAV adds up":                        {func(b books) { b.fee(72, 10); b.rav(1, 60, 500); b.allocation(1, 50, 300) }, 210},
 		"across the window's start": {func(b books) {
 			b.fee(72, 1)
 			b.fee(90, 20)

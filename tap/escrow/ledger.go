@@ -1,7 +1,9 @@
 package escrow
 
 import (
+	"cmp"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -11,9 +13,9 @@ import (
 )
 
 const (
-	day = 24 * time.Hour
-	// feeWindow is how long a receipt that is in no RAV is taken to be a debt.
-	// Many never will be in one, such as those of requests that did not arrive.
+	day           = 24 * time.Hour
+	secondsPerDay = int64(day / time.Second)
+	// feeWindow is how long fees are kept by the hour, and an indexer counts as queried.
 	feeWindow = 28 * day
 
 	maxFeeBuckets = 1 << 20 // 1,500 indexers paid in every hour
@@ -29,6 +31,8 @@ type ledger struct {
 
 	mu       sync.Mutex
 	fees     map[feeBucket]graph.Wei
+	history  history
+	firstFee int64 // the time of the oldest that was delivered
 	vouchers map[graph.AllocationID]voucher
 	changed  bool // vouchers, since they were saved
 }
@@ -52,32 +56,26 @@ func newLedger(options *Options, ignored *prometheus.CounterVec) *ledger {
 	return l
 }
 
-// horizon is the start of the oldest hour whose fees count.
-func (l *ledger) horizon() time.Time {
-	oldest := l.options.Now().Add(-feeWindow)
-	if l.options.Since.After(oldest) {
-		oldest = l.options.Since
-	}
-	return oldest.Truncate(time.Hour)
+// horizon is the window's start. It is a midnight, where RAVs' marks are exact.
+func (l *ledger) horizon() int64 {
+	return max(l.options.Now().Add(-feeWindow).Truncate(day).Unix(), l.since())
 }
 
 // notFuture keeps a record with a wrong clock from counting for ever.
 func (l *ledger) notFuture(at time.Time) int64 { return min(at.Unix(), l.options.Now().Unix()) }
 
-func (l *ledger) forgetFees() {
+func (l *ledger) addFee(fee Fee) {
+	at := l.notFuture(fee.Time)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	clear(l.fees)
-}
-
-func (l *ledger) addFee(fee Fee) {
-	if !l.signers[fee.Signer] || fee.Value.IsZero() || fee.Time.Before(l.horizon()) {
+	if !l.signers[fee.Signer] || fee.Value.IsZero() || at < l.firstCounted() {
 		return
 	}
-	at := l.notFuture(fee.Time)
+	l.firstFee = min(cmp.Or(l.firstFee, at), at)
 	bucket := feeBucket{fee.Indexer, at - at%3600}
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	if l.history.Through == 0 {
+		bucket.hour = max(bucket.hour, l.horizon()-3600) // a first start may read years
+	}
 	sum, known := l.fees[bucket]
 	if !known && len(l.fees) >= maxFeeBuckets {
 		l.ignored.WithLabelValues("too_many_fees").Inc()
@@ -108,30 +106,34 @@ func (l *ledger) addRAV(rav RAV) {
 	}
 }
 
-// expire drops the fees and vouchers that can no longer change a debt.
+// expire sums up the fees before the window, and drops the vouchers that can no
+// longer change a debt. The records must have caught up.
 func (l *ledger) expire() {
-	horizon := l.horizon().Unix()
+	horizon := l.horizon()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	maps.DeleteFunc(l.fees, func(bucket feeBucket, _ graph.Wei) bool { return bucket.hour < horizon })
+	l.restoreFees()
+	l.age(horizon)
 	for id, v := range l.vouchers {
 		v.Marks = v.marksFrom(horizon)
 		l.vouchers[id] = v
 		ownerless := v.Indexer == nil && !v.askedAt.IsZero()
-		if len(v.Marks) == 0 || v.Marks[len(v.Marks)-1].Time < horizon && (ownerless || v.uncollected().IsZero()) {
+		if ownerless && v.lastRaised() < horizon || v.paidBefore(horizon) && !v.Open {
 			delete(l.vouchers, id)
 			l.changed = true
 		}
 	}
 }
 
-// ownerless returns up to limit allocations whose indexer is due to be asked for.
+// ownerless returns up to limit allocations to ask the network about: whose they
+// are, or whether they have closed.
 func (l *ledger) ownerless(limit int) (ids []graph.AllocationID) {
-	now := l.options.Now()
+	now, horizon := l.options.Now(), l.horizon()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for id, v := range l.vouchers {
-		if v.Indexer == nil && now.Sub(v.askedAt) >= lookupRetry && len(ids) < limit {
+		waited := now.Sub(v.askedAt)
+		if (v.Indexer == nil && waited >= lookupRetry || v.paidBefore(horizon) && waited >= day) && len(ids) < limit {
 			ids = append(ids, id)
 		}
 	}
@@ -145,16 +147,16 @@ func (l *ledger) setOwners(asked []graph.AllocationID, found []Allocation) {
 	}
 	for _, allocation := range found {
 		l.edit(allocation.ID, func(v *voucher) bool {
-			v.Indexer, v.Created = &allocation.Indexer, allocation.Created.Unix()
+			v.Indexer, v.Created, v.Open = &allocation.Indexer, allocation.Created.Unix(), allocation.Open
 			return true
 		})
 	}
 }
 
-func (l *ledger) setCollected(id graph.AllocationID, collected graph.Wei) {
+func (l *ledger) setCollected(id graph.AllocationID, collected, balance graph.Wei) {
 	l.edit(id, func(v *voucher) bool {
 		changed := v.Collected != collected
-		v.Collected = collected
+		v.Collected, v.readAt, v.readBalance = collected, l.options.Now(), balance
 		return changed
 	})
 }
@@ -169,17 +171,31 @@ func (l *ledger) edit(id graph.AllocationID, change func(*voucher) bool) {
 	}
 }
 
-// uncollected returns each indexer's allocations whose RAV is not known to be paid in full.
-func (l *ledger) uncollected() map[graph.IndexerID][]graph.AllocationID {
+// openRAV is a RAV that is not known to be paid in full.
+type openRAV struct {
+	allocation graph.AllocationID
+	voucher
+}
+
+// dueReads returns the open RAVs that may have been collected since they were last
+// read. Collecting moves the balance, so most cycles have none.
+func (l *ledger) dueReads(balances map[graph.IndexerID]graph.Wei) (due []openRAV) {
+	now := l.options.Now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	open := map[graph.IndexerID][]graph.AllocationID{}
 	for id, v := range l.vouchers {
-		if v.Indexer != nil && !v.uncollected().IsZero() {
-			open[*v.Indexer] = append(open[*v.Indexer], id)
+		if v.Indexer == nil || v.uncollected().IsZero() {
+			continue
+		}
+		if balance, watched := balances[*v.Indexer]; watched && (balance != v.readBalance || now.Sub(v.readAt) >= collectionsTTL) {
+			due = append(due, openRAV{id, v})
 		}
 	}
-	return open
+	// Those read longest ago go first, so that a pass that is cut short goes on where it ended.
+	slices.SortFunc(due, func(a, b openRAV) int {
+		return cmp.Or(a.readAt.Compare(b.readAt), b.uncollected().Cmp(a.uncollected()))
+	})
+	return due
 }
 
 // tallies returns the sums of every indexer that the records name.
@@ -190,7 +206,7 @@ func (l *ledger) tallies() map[graph.IndexerID]tally {
 	tallies, start := map[graph.IndexerID]tally{}, l.options.Now().Unix()
 	for bucket, sum := range l.fees {
 		t := tallies[bucket.indexer]
-		t.fees = t.fees.Add(sum)
+		t.fees, t.old = t.fees.Add(sum), l.history.Old[bucket.indexer]
 		tallies[bucket.indexer], start = t, min(start, bucket.hour)
 	}
 	for _, v := range l.vouchers {

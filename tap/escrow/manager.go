@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -26,11 +27,12 @@ type Manager struct {
 	store   *store
 	journal journal
 	ledger  *ledger
+	inputs  []Input
 
 	chainChecked bool
+	surveyed     bool                     // so the contracts are right, and files may be saved under their names
 	active       map[graph.IndexerID]bool // the last good answer
-	lastRead     map[graph.IndexerID]collectionsRead
-	reported     map[string]bool // the last cycle's pause and warnings
+	reported     map[string]bool          // the last cycle's pause and warnings
 }
 
 // New reads the journal and, unless this is a dry run, locks it until Close.
@@ -38,17 +40,20 @@ func New(options Options) (*Manager, error) {
 	if err := options.complete(); err != nil {
 		return nil, fmt.Errorf("escrow: %w", err)
 	}
-	m := &Manager{options: options, log: options.Logger, metrics: newMetrics(options.Metrics), lastRead: map[graph.IndexerID]collectionsRead{}}
+	m := &Manager{options: options, log: options.Logger, metrics: newMetrics(options.Metrics)}
 	var err error
 	if m.chain, err = dialChain(&m.options); err != nil {
 		return nil, fmt.Errorf("escrow: %w", err)
 	}
+	m.inputs = append(slices.Clone(options.Inputs), m.chain.clock.input(options.Interval))
+	watchAges(options.Metrics, m.inputs)
 	m.ledger = newLedger(&m.options, m.metrics.ignored)
 	if m.store, err = openStore(&m.options); err != nil {
 		m.chain.close()
 		return nil, fmt.Errorf("escrow: %w", err)
 	}
-	if err := errors.Join(m.store.load(journalFile, &m.journal), m.store.load(vouchersFile, &m.ledger.vouchers)); err != nil {
+	err = errors.Join(m.store.load(journalFile, &m.journal), m.store.load(vouchersFile, &m.ledger.vouchers), m.store.load(feesFile, &m.ledger.history))
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("escrow: %w", err), m.Close())
 	}
 	return m, nil
@@ -88,7 +93,7 @@ func (m *Manager) Once(ctx context.Context) (plan *Plan, err error) {
 
 // withRecords calls work once the ledger has caught up, and keeps it current meanwhile.
 func (m *Manager) withRecords(ctx context.Context, work func(context.Context) error) error {
-	m.ledger.forgetFees()
+	since := m.ledger.replayFees()
 	m.metrics.pause(pauseCatchingUp)
 	m.log.Info("reading the fees and RAVs")
 	ctx, stop := context.WithCancel(ctx)
@@ -107,7 +112,7 @@ func (m *Manager) withRecords(ctx context.Context, work func(context.Context) er
 		})
 	}
 	follow("fees", fees, func(caughtUp func()) error {
-		return m.options.Records.FollowFees(ctx, m.ledger.horizon(), m.ledger.addFee, caughtUp)
+		return m.options.Records.FollowFees(ctx, since, m.ledger.addFee, caughtUp)
 	})
 	follow("RAVs", ravs, func(caughtUp func()) error { return m.options.Records.FollowRAVs(ctx, m.ledger.addRAV, caughtUp) })
 	parts.Go(func() error {
@@ -141,14 +146,16 @@ func (m *Manager) cycles(ctx context.Context) error {
 }
 
 // cycle sends transactions, one at a time, until there is nothing that it can do.
-func (m *Manager) cycle(ctx context.Context) (*Plan, error) {
+func (m *Manager) cycle(ctx context.Context) (_ *Plan, err error) {
 	defer m.metrics.timeCycle(time.Now())
+	defer func() { err = errors.Join(err, m.saveLedger()) }() // a failed cycle keeps its progress too
 	if !m.chainChecked {
 		if err := m.chain.checkID(ctx); err != nil {
 			return nil, err
 		}
 		m.chainChecked = true
 	}
+	m.chain.batchSize = min(2*m.chain.batchSize, largestBatch) // what halved it may have passed
 	warnings := m.readNetwork(ctx)
 	pause, err := m.resume(ctx)
 	if err != nil {
@@ -159,6 +166,7 @@ func (m *Manager) cycle(ctx context.Context) (*Plan, error) {
 		if err != nil {
 			return nil, err
 		}
+		m.surveyed = true
 		plan, next, err := m.plan(view)
 		if err != nil {
 			return nil, err
@@ -175,10 +183,21 @@ func (m *Manager) cycle(ctx context.Context) (*Plan, error) {
 		if pause != nil {
 			plan.Pause = pause
 		}
-		plan.Warnings = append(plan.Warnings, warnings...)
+		plan.Warnings = slices.Concat(plan.Warnings, warnings, m.staleInputs())
 		m.report(plan)
-		return plan, m.saveVouchers()
+		return plan, nil
 	}
+}
+
+// saveLedger writes the fees first, since a voucher that is dropped has been taken off them.
+func (m *Manager) saveLedger() error {
+	if !m.surveyed {
+		return nil
+	}
+	if err := m.store.save(feesFile, m.ledger.savedHistory()); err != nil {
+		return err
+	}
+	return m.saveVouchers()
 }
 
 func (m *Manager) saveVouchers() error {

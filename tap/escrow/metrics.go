@@ -57,6 +57,15 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 	}
 }
 
+// watchAges reads at each scrape, so that ages grow while no cycle ends.
+func watchAges(registerer prometheus.Registerer, inputs []Input) {
+	for _, input := range inputs {
+		promauto.With(registerer).NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "gw_escrow_input_age_seconds", Help: "Time since an input was last known to be current.", ConstLabels: prometheus.Labels{"input": input.Name},
+		}, func() float64 { return input.Age().Seconds() })
+	}
+}
+
 func (m *metrics) timeCycle(began time.Time) { m.cycleTime.Observe(time.Since(began).Seconds()) }
 
 func (m *metrics) finished(p *pending, succeeded bool, now time.Time) {

@@ -8,7 +8,8 @@
 // with a higher fee. What is pending counts against the daily limit until it is
 // known to have failed.
 //
-// Debts are whole wei. Where records are incomplete they err on the high side,
+// Debts are whole wei, and are what tap-agent counts: unpaid RAVs, and the receipts
+// that are in none, however old. Where records are incomplete they err on the high side,
 // since a deposit stays the payer's money but an empty account stops queries.
 package escrow
 
@@ -42,7 +43,9 @@ type Options struct {
 
 	Records Records
 	Network Network
-	// Since leaves out earlier fees, as does an age of 28 days.
+	// Inputs tell how old the records and the network's answers are. They may be left out.
+	Inputs []Input
+	// Since leaves out earlier fees.
 	Since time.Time
 	// MinimumDebts are the least that indexers are taken to be owed. A listed
 	// indexer is funded even if that is zero.
@@ -115,6 +118,7 @@ type Allocation struct {
 	ID      graph.AllocationID
 	Indexer graph.IndexerID
 	Created time.Time
+	Open    bool // it can still get receipts
 }
 
 func (o *Options) complete() error {

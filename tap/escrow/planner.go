@@ -39,7 +39,7 @@ func (a *action) total() (sum graph.Wei) {
 func (m *Manager) plan(v *view) (*Plan, *action, error) {
 	plan := &Plan{
 		Block: v.head.number, Ether: v.ether, GRT: v.grt, Allowance: v.allowance,
-		Spent: m.journal.spent(m.options.Now()), DailyLimit: m.options.DailyLimit,
+		Spent: m.journal.spent(m.options.Now()), DailyLimit: m.options.DailyLimit, Warnings: v.warnings,
 	}
 	if v.strangers > 0 {
 		plan.Warnings = append(plan.Warnings, fmt.Sprintf("fees name %d address(es) with no allocation and no RAV, which get no deposit", v.strangers))
@@ -67,6 +67,8 @@ func (m *Manager) planSigners(v *view, plan *Plan) (actions []action, err error)
 	for i, key := range m.options.Signers {
 		var problem string
 		switch a := v.signers[i]; {
+		case a.unread:
+			plan.Warnings = append(plan.Warnings, fmt.Sprintf("the authorization of signer %s cannot be read", key.Address()))
 		case a.authorizer == graph.Address{} && m.options.AuthorizeSigners:
 			authorize, err := m.chain.authorize(key, v.head.time+uint64(proofLifetime/time.Second))
 			if err != nil {

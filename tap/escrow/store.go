@@ -18,6 +18,7 @@ import (
 const (
 	storeVersion = 1
 	journalFile  = "journal.json"
+	feesFile     = "fees.json"
 	vouchersFile = "vouchers.json"
 )
 

@@ -31,6 +31,28 @@ func sampleOptions(t *testing.T) Options {
 	}
 }
 
+func TestOpensVersion1OfTheFees(t *testing.T) {
+	options := sampleOptions(t)
+	options.Now = func() time.Time { return time.Date(2026, 1, 2, 12, 0, 0, 0, time.UTC) }
+	m, err := New(options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer m.Close()
+	m.ledger.replayFees()
+	m.ledger.expire()
+	if sums := m.ledger.tallies()[graph.IndexerID{19: 1}]; sums.fees != grt(3) || sums.old != amount(0.5) {
+		t.Errorf("the sums are %+v", sums)
+	}
+	if err := m.store.save(feesFile, m.ledger.savedHistory()); err != nil {
+		t.Fatal(err)
+	}
+	want, _ := os.ReadFile(filepath.Join("testdata/v1", feesFile))
+	if got, _ := os.ReadFile(filepath.Join(options.Dir, feesFile)); !bytes.Equal(got, want) {
+		t.Errorf("it became:\n%s", got)
+	}
+}
+
 func TestOpensVersion1AndWritesItBack(t *testing.T) {
 	options := sampleOptions(t)
 	m, err := New(options)

@@ -1,13 +1,14 @@
 package escrow
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
-	"golang.org/x/sync/errgroup"
+	"github.com/ethereum/go-ethereum/rpc"
 
 	"graphgateway/graph"
 )
@@ -16,8 +17,9 @@ const (
 	maxAccounts    = 10_000 // besides the configured ones
 	lookupSize     = 500
 	maxLookups     = 100 // in a cycle
-	parallelReads  = 8
 	collectionsTTL = time.Hour
+	// collectionsTime keeps a slow pass over thousands of RAVs from holding up deposits.
+	collectionsTime = 45 * time.Second
 )
 
 // view is the payer's position at one block.
@@ -28,6 +30,7 @@ type view struct {
 	signers               []authorization // of Options.Signers
 	accounts              []accountView
 	strangers             int // addresses that have fees but are no known indexer
+	warnings              []string
 }
 
 type accountView struct {
@@ -37,17 +40,10 @@ type accountView struct {
 	wanted bool // it should hold money
 }
 
-// collectionsRead says when an indexer's collected amounts were last read.
-type collectionsRead struct {
-	at          time.Time
-	balance     graph.Wei
-	allocations int
-}
-
 // readNetwork updates who the indexers are, and returns warnings. What is already
 // known keeps being funded while the network subgraph is down.
 func (m *Manager) readNetwork(ctx context.Context) (warnings []string) {
-	m.ledger.expire()
+	defer m.ledger.expire() // once the RAVs have their owners
 	active, err := m.options.Network.ActiveIndexers(ctx)
 	if err == nil {
 		m.active = map[graph.IndexerID]bool{}
@@ -87,8 +83,8 @@ func (m *Manager) survey(ctx context.Context) (*view, error) {
 	if err := m.readPosition(ctx, v); err != nil {
 		return nil, err
 	}
-	if err := m.readCollections(ctx, v); err != nil {
-		return nil, err
+	if m.readCollections(ctx, v); ctx.Err() != nil {
+		return nil, ctx.Err()
 	}
 	tallies := m.ledger.tallies()
 	for i := range v.accounts {
@@ -135,57 +131,75 @@ func (m *Manager) chooseAccounts() (accounts []accountView, strangers int) {
 }
 
 // readPosition reads the nonce at the same block as the balances. That is what
-// makes a second deposit for one shortfall impossible.
-func (m *Manager) readPosition(ctx context.Context, v *view) error {
-	reads, ctx := errgroup.WithContext(ctx)
-	reads.SetLimit(parallelReads)
-	c, block := m.chain, v.head.number
-	reads.Go(func() (err error) { v.nonce, err = c.nonce(ctx, block); return err })
-	reads.Go(func() (err error) { v.ether, err = c.ether(ctx, block); return err })
-	reads.Go(func() (err error) { v.grt, err = c.tokens(ctx, block); return err })
-	reads.Go(func() (err error) { v.allowance, err = c.allowance(ctx, block); return err })
+// makes a second deposit for one shortfall impossible. An account that cannot be
+// read is left out, since nothing tells what it lacks.
+func (m *Manager) readPosition(ctx context.Context, v *view) (err error) {
+	c := m.chain
+	if v.nonce, err = c.nonce(ctx, v.head.number); err != nil {
+		return err
+	}
+	if v.ether, err = c.ether(ctx, v.head.number); err != nil {
+		return err
+	}
+	wallet := []*read{c.tokens(&v.grt), c.allowance(&v.allowance)}
+	var signers, accounts []*read
 	for i, key := range m.options.Signers {
-		reads.Go(func() (err error) { v.signers[i], err = c.authorization(ctx, block, key.Address()); return err })
+		signers = append(signers, c.authorization(key.Address(), &v.signers[i]))
 	}
 	for i := range v.accounts {
-		a := &v.accounts[i]
-		reads.Go(func() (err error) { a.escrowAccount, err = c.account(ctx, block, a.indexer); return err })
+		accounts = append(accounts, c.account(v.accounts[i].indexer, &v.accounts[i].escrowAccount))
 	}
-	return reads.Wait()
-}
-
-// readCollections asks what indexers have collected. There can be thousands of
-// allocations, but collecting moves the balance, so most cycles ask about none.
-// The amounts are read at the latest block, since a first pass can outlast a
-// node's old states; one that is newer than the balance only delays a top-up.
-func (m *Manager) readCollections(ctx context.Context, v *view) error {
-	uncollected, now := m.ledger.uncollected(), m.options.Now()
-	kept := make(map[graph.IndexerID]collectionsRead, len(v.accounts))
-	for _, a := range v.accounts {
-		allocations, last := uncollected[a.indexer], m.lastRead[a.indexer]
-		if last.balance != a.balance || last.allocations != len(allocations) || now.Sub(last.at) >= collectionsTTL {
-			if err := m.readCollected(ctx, a.indexer, allocations); err != nil {
-				return err
-			}
-			last = collectionsRead{now, a.balance, len(allocations)}
+	c.readAll(ctx, rpc.BlockNumber(v.head.number), slices.Concat(wallet, signers, accounts))
+	if _, err := failures(wallet); err != nil {
+		return err
+	}
+	if count, err := failures(accounts); count == len(accounts) && err != nil {
+		return err
+	}
+	v.warnOf(accounts, "%d account(s) get no deposit until they can be read: %v")
+	all := v.accounts
+	v.accounts = nil
+	for i, a := range all {
+		if accounts[i].err == nil {
+			v.accounts = append(v.accounts, a)
 		}
-		m.lastRead[a.indexer], kept[a.indexer] = last, last
 	}
-	m.lastRead = kept
 	return nil
 }
 
-func (m *Manager) readCollected(ctx context.Context, indexer graph.IndexerID, allocations []graph.AllocationID) error {
-	reads, ctx := errgroup.WithContext(ctx)
-	reads.SetLimit(parallelReads)
-	for _, allocation := range allocations {
-		reads.Go(func() error {
-			collected, err := m.chain.collected(ctx, indexer, allocation)
-			if err == nil {
-				m.ledger.setCollected(allocation, collected)
-			}
-			return err
-		})
+// failures counts the reads that failed, and returns the first one's error.
+func failures(reads []*read) (count int, first error) {
+	for _, r := range reads {
+		if r.err != nil {
+			count, first = count+1, cmp.Or(first, r.err)
+		}
 	}
-	return reads.Wait()
+	return count, first
+}
+
+func (v *view) warnOf(reads []*read, format string) {
+	if count, err := failures(reads); err != nil {
+		v.warnings = append(v.warnings, fmt.Sprintf(format, count, err))
+	}
+}
+
+// readCollections asks what indexers have collected. A RAV that cannot be read
+// keeps its last amount, which errs high. The amounts are read at the latest
+// block, since a first pass can outlast a node's old states; one that is newer
+// than the balance only delays a top-up.
+func (m *Manager) readCollections(ctx context.Context, v *view) {
+	ctx, cancel := context.WithTimeout(ctx, collectionsTime)
+	defer cancel()
+	balances := map[graph.IndexerID]graph.Wei{}
+	for _, a := range v.accounts {
+		balances[a.indexer] = a.balance
+	}
+	var reads []*read
+	for _, open := range m.ledger.dueReads(balances) {
+		reads = append(reads, m.chain.collected(*open.Indexer, open.allocation, func(collected graph.Wei) {
+			m.ledger.setCollected(open.allocation, collected, balances[*open.Indexer])
+		}))
+	}
+	m.chain.readAll(ctx, rpc.LatestBlockNumber, reads)
+	v.warnOf(reads, "%d RAV(s) count as uncollected until they can be read: %v")
 }
