@@ -110,6 +110,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Escrow is not being topped up: {{ $labels.reason }}. The escrow manager's log has the remedy."
+      - alert: EscrowInputStale
+        expr: gw_escrow_input_age_seconds > 900
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The escrow manager's {{ $labels.input }} input is {{ $value | humanizeDuration }} old, so accounts may run short unseen."
       - alert: EscrowWarnings
         expr: gw_escrow_warnings > 0
         for: 15m

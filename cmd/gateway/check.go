@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"graphgateway/internal/app"
+	"graphgateway/internal/app/payments"
 	"graphgateway/internal/check"
 	"graphgateway/internal/config"
 	"graphgateway/internal/lib/logging"
@@ -35,6 +36,7 @@ func (c *checkCommand) Run(ctx context.Context) error {
 	defer env.Logs.Close()
 	redisconn.RouteLogs(env.Logs.For("redis"))
 	app.Check(ctx, cfg, env, report)
+	payments.Check(ctx, cfg, report)
 	if c.Query != "" {
 		if err := app.CheckQueries(ctx, *cfg, env, report, c.Query); err != nil {
 			return err

@@ -86,7 +86,8 @@ func (e *Escrow) LoadPayerKey() (*graph.SigningKey, error) {
 // LoadRPCURL reads rpc_url, which may hold a credential.
 func (e *Escrow) LoadRPCURL() (*url.URL, error) { return load(e.rpcURL, parseURL) }
 
-// LoadSigners returns receipts.signer and then the keys in signers, each once.
+// LoadSigners returns receipts.signer and then the keys in signers, each once. It
+// returns those that it could read beside an error.
 func (e *Escrow) LoadSigners() ([]*graph.SigningKey, error) {
 	keys := []*graph.SigningKey{e.network.Receipts.Signer}
 	seen := map[graph.Address]bool{keys[0].Address(): true}
@@ -100,10 +101,24 @@ func (e *Escrow) LoadSigners() ([]*graph.SigningKey, error) {
 			keys = append(keys, key)
 		}
 	}
-	if err := errors.Join(errs...); err != nil {
-		return nil, err
+	return keys, errors.Join(errs...)
+}
+
+// Signers returns every address whose receipts are aggregated and count as debt:
+// receipts.signer, escrow.signers and aggregator.extra_signers. It returns those
+// that it could read beside an error. The config must have a Network.
+func (c *Config) Signers() (addresses []graph.Address, err error) {
+	keys := []*graph.SigningKey{c.Network.Receipts.Signer}
+	if c.Escrow != nil {
+		keys, err = c.Escrow.LoadSigners()
 	}
-	return keys, nil
+	for _, key := range keys {
+		addresses = append(addresses, key.Address())
+	}
+	if c.Aggregator != nil {
+		addresses = append(addresses, c.Aggregator.ExtraSigners...)
+	}
+	return addresses, err
 }
 
 func readEscrow(v value, network *Network) *Escrow {
@@ -133,7 +148,7 @@ func readEscrow(v value, network *Network) *Escrow {
 }
 
 func (e *Escrow) readSecrets(o *object) {
-	payerKey := o.needIf(!e.DryRun, "secret_key")
+	payerKey := o.get("secret_key")
 	e.payerKey = payerKey.deferred()
 	if payerKey.present() && !isReference(e.payerKey.written.Reveal()) {
 		payerKey.fail("write it as env:NAME or file:PATH: every replica reads this file, and none needs the payer's key")

@@ -72,7 +72,8 @@ func TestOnlyADryRunDoesWithoutThePayersKey(t *testing.T) {
 	source := edit(sample("full.json"), "/escrow/secret_key")
 	_, err := sampleHost().clean(t, source).Escrow.LoadPayerKey()
 	contains(t, err, "escrow.secret_key: missing")
-	_, _, err = sampleHost().parse(edit(source, "/escrow/dry_run"))
+	// The file need not say that it is a dry run, since a flag can.
+	_, err = sampleHost().clean(t, edit(source, "/escrow/dry_run")).Escrow.LoadPayerKey()
 	contains(t, err, "escrow.secret_key: missing")
 }
 

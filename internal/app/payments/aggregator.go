@@ -55,9 +55,13 @@ func NewAggregator(cfg *config.Config, logs *logging.Logs) (_ *Aggregator, err e
 	if a.exporter, err = newRAVExporter(cfg, logs.For("kafka"), exports); err != nil {
 		return nil, err
 	}
+	signers, unread := cfg.Signers()
+	if unread != nil {
+		a.log.Warn("the receipts of a signer whose key cannot be read here are refused, unless its address is in aggregator.extra_signers", "error", unread)
+	}
 	a.server, err = aggregator.New(aggregator.Options{
 		ChainID: receipts.ChainID, Collector: receipts.Verifier, Payer: receipts.Payer, DataService: cfg.Network.SubgraphService,
-		Key: receipts.Signer, ExtraSigners: settings.ExtraSigners,
+		Key: receipts.Signer, ExtraSigners: signers,
 		MaxRequestBytes: settings.MaxRequestBytes, MaxReceipts: settings.MaxReceipts, MaxConcurrent: settings.MaxConcurrent, Timeout: settings.Timeout,
 		Publish: a.exporter.RAV, Logger: a.log, Metrics: registry,
 	})
