@@ -20,10 +20,12 @@ const (
 	// These add up to less than the 30 s that supervisors commonly wait.
 	drainTimeout = 20 * time.Second
 	flushTimeout = 5 * time.Second
+	// replyTime is the end of drainTimeout, in which payers learn of their settlements.
+	replyTime = 3 * time.Second
 
 	headerTimeout  = 10 * time.Second
 	requestTimeout = 20 * time.Second
-	// writeAllowance is a slow client's time to read, and an x402 settlement's.
+	// writeAllowance is a slow client's time to read, and an x402 verification's.
 	writeAllowance = time.Minute
 	// idleTimeout outlasts the load balancers', so that they close first.
 	idleTimeout    = 11 * time.Minute
@@ -102,6 +104,9 @@ func (g *Gateway) backgroundParts() []func(context.Context) error {
 	if g.rate != nil {
 		parts = append(parts, g.rate.Run)
 	}
+	if g.till != nil {
+		parts = append(parts, g.till.Run)
+	}
 	if g.kafka.Enabled() {
 		parts = append(parts, func(ctx context.Context) error {
 			return kafka.FollowBlocklist(ctx, g.kafka, g.cfg.KafkaTopicEnvironment, g.env.Logs.For("blocklist"), g.discovery.SetBlockRule)
@@ -115,6 +120,9 @@ func (g *Gateway) drain(public *http.Server) {
 	g.log.Info("draining")
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
+	if g.till != nil {
+		g.till.Drain(drainTimeout - replyTime)
+	}
 	if err := public.Shutdown(ctx); err != nil {
 		g.log.Warn("cancelling the queries that are still running")
 		_ = public.Close() // Shutdown has already closed the listener

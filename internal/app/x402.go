@@ -3,6 +3,7 @@ package app
 import (
 	"fmt"
 	"net/http"
+	"path/filepath"
 
 	"graphgateway/internal/config"
 	"graphgateway/internal/x402"
@@ -32,6 +33,9 @@ func (g *Gateway) openTill() (err error) {
 	}
 	options := x402Options(g.cfg)
 	options.Logger, options.Metrics = g.env.Logs.For("x402"), g.registry
+	if g.cfg.DataDir != "" {
+		options.JournalDir = filepath.Join(g.cfg.DataDir, "x402")
+	}
 	if dial := g.env.Dial; dial != nil {
 		options.Transport, options.RedisDial = &http.Transport{DialContext: dial}, dial
 	}

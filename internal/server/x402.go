@@ -2,11 +2,13 @@ package server
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"net/http"
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"graphgateway/auth"
 	"graphgateway/internal/dispatch"
@@ -14,7 +16,11 @@ import (
 	"graphgateway/internal/x402"
 )
 
-const maxResourceURL = 512
+const (
+	maxResourceURL = 512
+	// paidReadTime is a slow client's time to read, after the longest settlement.
+	paidReadTime = time.Minute
+)
 
 // paidQuery serves a query that is paid for with x402 instead of a key.
 func (s *Server) paidQuery(w http.ResponseWriter, r *http.Request) {
@@ -52,15 +58,30 @@ func (s *Server) serveAndSettle(w http.ResponseWriter, r *http.Request, q *dispa
 
 	switch data := dataOf(outcome.Body); {
 	case data != nil && string(data) != "null":
-		settlement, refusal := ticket.Settle(q.ID)
-		if w.Header().Set(x402.SettlementHeader, settlement); refusal != nil {
-			s.refusePayment(w, r, refusal)
-			return
-		}
+		s.settleAndWrite(w, r, q, ticket, outcome)
+		return
 	case len(outcome.Receipts) == 0:
 		ticket.Release()
 	}
 	s.writeOutcome(w, r, outcome)
+}
+
+func (s *Server) settleAndWrite(w http.ResponseWriter, r *http.Request, q *dispatch.Query, ticket *x402.Ticket, outcome *dispatch.Outcome) {
+	connection := http.NewResponseController(w)
+	_ = connection.SetWriteDeadline(time.Now().Add(x402.SettleWindow + paidReadTime)) // fails only where there is none
+	settlement, refusal := ticket.Settle(q.ID)
+	if settlement != "" {
+		w.Header().Set(x402.SettlementHeader, settlement)
+	}
+	if refusal != nil {
+		s.refusePayment(w, r, refusal)
+		return
+	}
+	left := r.Context().Err() // a client may rightly leave once it has the answer
+	s.writeOutcome(w, r, outcome)
+	if err := cmp.Or(left, connection.Flush()); err != nil {
+		ticket.Undelivered(err)
+	}
 }
 
 // refusePayment answers 402 with the terms, unless paying anew would not help.
@@ -81,9 +102,10 @@ func (s *Server) refusePayment(w http.ResponseWriter, r *http.Request, refusal *
 		return
 	}
 	writeJSON(w, http.StatusPaymentRequired, jsonType, struct {
-		Error   string `json:"error"`
-		Details string `json:"details"`
-	}{refusal.Message, refusal.Details})
+		Error       string `json:"error"`
+		Details     string `json:"details"`
+		Transaction string `json:"transaction,omitempty"`
+	}{refusal.Message, refusal.Details, refusal.Transaction})
 }
 
 // resourceURL is the URL as the client knows it. Anyone may say that the scheme

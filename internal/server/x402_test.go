@@ -27,11 +27,14 @@ type shop struct {
 	*facilitator.Facilitator
 	network            *devnet.Network
 	port               *ports.Port // the facilitator's
+	unreachable        atomic.Bool // the facilitator takes no new connections
 	path               string
 	redis              *redistest.Server
 	restart, restarted chan struct{}
 	// beforeSettling is called on each /settle, if set.
 	beforeSettling atomic.Pointer[func()]
+	// front, if set, gets the calls in the facilitator's place.
+	front atomic.Pointer[http.HandlerFunc]
 }
 
 // inShop runs a test on fake time. Redis runs outside the bubble, so that the clock
@@ -64,6 +67,10 @@ func (s *shop) open(t *testing.T) {
 		if hook := s.beforeSettling.Load(); hook != nil && r.URL.Path == "/settle" {
 			(*hook)()
 		}
+		if front := s.front.Load(); front != nil {
+			(*front)(w, r)
+			return
+		}
 		s.ServeHTTP(w, r)
 	})}
 	go func() { _ = server.Serve(s.port) }()
@@ -73,6 +80,9 @@ func (s *shop) open(t *testing.T) {
 func (s *shop) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	switch address {
 	case s.port.Addr().String():
+		if s.unreachable.Load() {
+			return nil, net.ErrClosed
+		}
 		return s.port.Dial(ctx)
 	case s.redis.Addr():
 		return redistest.Dial(ctx, network, address)
@@ -221,6 +231,8 @@ func TestX402SettlesAfterTheClientLeaves(t *testing.T) {
 		indexer.SetFault(devnet.FaultNone)
 		handler.Wait()
 		s.wantTotals(t, 1, 1)
+		g.Stop()
+		wantLogged(t, g.Log(), "WARN", "the answer could not be sent", `"transaction":"0x`)
 	})
 }
 

@@ -25,12 +25,15 @@ type Options struct {
 
 	FacilitatorURL     *url.URL
 	FacilitatorHeaders map[string]string // secrets
-	Transport          http.RoundTripper // to the facilitator; nil: the network
+	// With an id, each call bears a new token, signed as package cdp describes.
+	FacilitatorKeyID, FacilitatorKeySecret string
+	Transport                              http.RoundTripper // to the facilitator; nil: the network
 
 	RedisURL     string         // a secret; empty: claims stay in this process
 	RedisDial    redisconn.Dial // nil: the network
 	QueryTimeout time.Duration  // the longest that a query runs
 	MaxOpen      int            // payments being verified, served or settled at once
+	JournalDir   string         // for the settlements under way; empty: a crash leaves only the log
 
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer

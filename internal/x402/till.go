@@ -8,6 +8,7 @@
 //   - The facilitator gets our own offer, and the payment as we read it, so that
 //     what it verifies is what we claim.
 //   - A payer has at most MaxUnpaid tickets that are open or lately went unpaid.
+//   - A settlement is called failed only if no call can have moved the money.
 package x402
 
 import (
@@ -15,6 +16,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +32,8 @@ const (
 	// longestClaim bounds what a payer can make us remember. By then a payment
 	// has settled, and the token refuses it, or is worth no more than a new one.
 	longestClaim = time.Hour
+	// settleRoom is the least time in which a settlement is begun during a shutdown.
+	settleRoom = 7 * time.Second
 )
 
 // Result is what became of a request on a paid route.
@@ -50,13 +54,21 @@ const (
 	Settled          Result = "settled"
 	SettlementFailed Result = "settlement_failed"
 	SettlementLost   Result = "settlement_unknown"
+	// SettlementPresumed is served: after a call in doubt, the nonce was found used.
+	SettlementPresumed Result = "settlement_presumed"
 )
+
+var allResults = []Result{
+	Missing, Malformed, Mismatched, Invalid, Unverified, Replayed, Throttled, Unavailable,
+	Released, Unserved, Settled, SettlementFailed, SettlementLost, SettlementPresumed,
+}
 
 // Refusal is why a payment was not taken, in words for the client.
 type Refusal struct {
-	Result  Result
-	Message string // clients match on these
-	Details string // may be empty
+	Result      Result
+	Message     string // clients match on these
+	Details     string // may be empty
+	Transaction string // a settlement's hash, if one is known
 }
 
 // Till takes payments. It is safe for concurrent use.
@@ -68,13 +80,26 @@ type Till struct {
 	maxOpen     int64
 	log         *slog.Logger
 	results     *prometheus.CounterVec
+	journalDir  string
+	leftOpen    []trace // by an earlier process
 
 	open atomic.Int64
+
+	settleCtx context.Context // ends when a shutdown can wait no longer
+	cutOff    context.CancelFunc
+	settling  sync.WaitGroup // tickets, from Settle to Close
+
+	mu        sync.Mutex
+	lastStart time.Time // of a settlement; zero until a shutdown
 }
 
 // New returns a Till. It connects to nothing until the first payment.
 func New(options Options) (*Till, error) {
 	offer, err := options.Offer()
+	if err != nil {
+		return nil, err
+	}
+	client, err := newFacilitator(&options)
 	if err != nil {
 		return nil, err
 	}
@@ -84,21 +109,62 @@ func New(options Options) (*Till, error) {
 			return nil, err
 		}
 	}
-	return &Till{
+	t := &Till{
 		offer:       offer,
-		facilitator: newFacilitator(&options),
+		facilitator: client,
+		journalDir:  options.JournalDir,
 		claims:      store,
-		unpaidFor:   options.QueryTimeout + 2*settleTimeout, // outlasts any ticket
+		unpaidFor:   options.QueryTimeout + time.Minute, // outlasts any ticket
 		maxOpen:     int64(max(options.MaxOpen, 1)),
 		log:         cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
 		results: promauto.With(options.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "gw_x402_requests_total", Help: "Requests on the x402 routes, by what became of their payment.",
 		}, []string{"result"}),
-	}, nil
+	}
+	t.settleCtx, t.cutOff = context.WithCancel(context.Background())
+	for _, result := range allResults {
+		t.results.WithLabelValues(string(result)) // increase() misses a series that is born at 1
+	}
+	if t.leftOpen, err = readTraces(t.journalDir); err != nil {
+		t.log.Warn("settlements that an earlier process left open may go unreported", "error", err)
+	}
+	return t, nil
 }
 
-// Close drops the connections. Call it after the last ticket is closed.
+// Drain begins a shutdown, and returns at once. Settlements go on for as long as
+// given, then report what they know. None begins with less than settleRoom left.
+func (t *Till) Drain(within time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lastStart = time.Now().Add(within - settleRoom)
+	timer := time.AfterFunc(within, t.cutOff)
+	context.AfterFunc(t.settleCtx, func() { timer.Stop() })
+}
+
+func (t *Till) draining() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return !t.lastStart.IsZero()
+}
+
+func (t *Till) beginSettling() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.lastStart.IsZero() && !time.Now().Before(t.lastStart) {
+		return false
+	}
+	t.settling.Add(1)
+	return true
+}
+
+// Close begins no more settlements, waits until the tickets of those under way
+// are closed, and drops the connections.
 func (t *Till) Close() {
+	t.mu.Lock()
+	t.lastStart = time.Now()
+	t.mu.Unlock()
+	t.settling.Wait()
+	t.cutOff()
 	t.facilitator.client.CloseIdleConnections()
 	t.claims.close()
 }
@@ -178,6 +244,8 @@ func (t *Till) claimTime(authorization *Authorization) time.Duration {
 }
 
 func (t *Till) refuse(result Result, message, details string) *Refusal {
-	t.results.WithLabelValues(string(result)).Inc()
-	return &Refusal{result, message, details}
+	t.count(result)
+	return &Refusal{Result: result, Message: message, Details: details}
 }
+
+func (t *Till) count(result Result) { t.results.WithLabelValues(string(result)).Inc() }

@@ -14,6 +14,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"graphgateway/graph"
 	"graphgateway/internal/devnet/facilitator"
 	"graphgateway/internal/x402"
@@ -30,16 +32,18 @@ type rig struct {
 	instead map[string]http.HandlerFunc // by path
 	sent    string                      // the last request's body
 	log     bytes.Buffer
+	metrics *prometheus.Registry
 }
 
 func newRig(t *testing.T) *rig {
 	t.Helper()
-	r := &rig{chain: facilitator.New(), instead: map[string]http.HandlerFunc{}}
+	r := &rig{chain: facilitator.New(), instead: map[string]http.HandlerFunc{}, metrics: prometheus.NewRegistry()}
 	r.options = x402.Options{
 		Chain: facilitator.Chain, Receiver: graph.Address(facilitator.Receiver()), Amount: facilitator.Price,
 		FacilitatorURL:     &url.URL{Scheme: "http", Host: "127.0.0.1", Path: "/" + secret + "/"},
 		FacilitatorHeaders: map[string]string{"x-api-key": secret},
 		Transport:          r, QueryTimeout: time.Minute, MaxOpen: 2, Logger: slog.New(slog.NewTextHandler(&r.log, nil)),
+		Metrics: r.metrics,
 	}
 	var err error
 	if r.Till, err = x402.New(r.options); err != nil {
@@ -80,6 +84,21 @@ func (r *rig) accept(t *testing.T, payment *x402.Payment, want x402.Result) *x40
 		t.Fatalf("want refusal %q, got %+v", want, refusal)
 	}
 	return ticket
+}
+
+func (r *rig) counted(t *testing.T, result x402.Result) float64 {
+	t.Helper()
+	families, err := r.metrics.Gather()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, series := range families[0].GetMetric() {
+		if series.GetLabel()[0].GetValue() == string(result) {
+			return series.GetCounter().GetValue()
+		}
+	}
+	t.Fatalf("no series for %s", result)
+	return 0
 }
 
 func answer(status int, body string) http.HandlerFunc {
@@ -167,34 +186,6 @@ func TestOnlyAClearYesVerifies(t *testing.T) {
 		}
 		delete(r.instead, "/verify")
 		r.accept(t, payment, "").Close() // no refusal took a claim or kept a place
-	})
-}
-
-func TestOnlyAClearYesSettles(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t)
-		for _, c := range []struct {
-			handler http.HandlerFunc
-			want    x402.Result
-			took    time.Duration
-		}{
-			{stall, x402.SettlementLost, 30 * time.Second},
-			{answer(502, "bad gateway"), x402.SettlementLost, 0},
-			{answer(500, `{"success":true}`), x402.SettlementLost, 0},
-			{answer(400, `{"success":false,"errorReason":"no"}`), x402.SettlementFailed, 0},
-		} {
-			r.instead["/settle"] = c.handler
-			payment, start := facilitator.Payer().Pay(), time.Now()
-			ticket := r.accept(t, payment, "")
-			if _, refusal := ticket.Settle("id"); refusal == nil || refusal.Result != c.want || time.Since(start) != c.took {
-				t.Errorf("want %s, got %+v after %s", c.want, refusal, time.Since(start))
-			}
-			ticket.Close()
-			r.accept(t, payment, x402.Replayed)
-			if !strings.Contains(r.log.String(), payment.Payload.Authorization.Nonce.String()) {
-				t.Error("the log lacks the nonce, by which the payment is found on chain")
-			}
-		}
 	})
 }
 

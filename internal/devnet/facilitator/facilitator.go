@@ -60,6 +60,8 @@ type Facilitator struct {
 	mu       sync.Mutex
 	balances map[x402.Address]uint64
 	used     map[usedNonce]uint64 // to validBefore, after which time refuses it
+	delay    time.Duration
+	pending  map[graph.Hash]time.Time // transactions, to when they are confirmed
 }
 
 type usedNonce struct {
@@ -74,6 +76,7 @@ func New() *Facilitator {
 		token:    Offer(),
 		balances: map[x402.Address]uint64{Payer().Address(): Funds},
 		used:     map[usedNonce]uint64{},
+		pending:  map[graph.Hash]time.Time{},
 	}
 	f.HandleFunc("GET /supported", f.supported)
 	f.HandleFunc("POST /verify", f.verify)
@@ -106,6 +109,17 @@ func (f *Facilitator) SetBalance(account x402.Address, amount uint64) {
 	f.balances[account] = amount
 }
 
+// SetConfirmationDelay makes /settle move the money at once, but answer
+// settlement_pending for that payment until delay has passed.
+func (f *Facilitator) SetConfirmationDelay(delay time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.delay = delay
+}
+
+// Transaction returns the hash under which a payment is settled.
+func Transaction(payment *x402.Payment) graph.Hash { return graph.Keccak256(payment.Payload.Signature) }
+
 func (f *Facilitator) supported(w http.ResponseWriter, _ *http.Request) {
 	reply(w, http.StatusOK, struct {
 		x402.Supported
@@ -132,10 +146,38 @@ func (f *Facilitator) settle(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	settlement.Payer = request.Payment.Payload.Authorization.From.String()
-	if settlement.Reason = f.process(request, true); settlement.Reason == "" {
-		settlement.Success, settlement.Transaction = true, graph.Keccak256(request.Payment.Payload.Signature).String()
+	transaction := Transaction(request.Payment)
+	if settlement.Reason = ""; !f.isPending(transaction) {
+		settlement.Reason = f.process(request, true)
+	}
+	if settlement.Reason == "" {
+		settlement.Transaction = transaction.String()
+		if settlement.Success = f.confirm(transaction); !settlement.Success {
+			settlement.Reason = x402.ReasonPending
+		}
 	}
 	reply(w, http.StatusOK, settlement)
+}
+
+func (f *Facilitator) isPending(transaction graph.Hash) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, pending := f.pending[transaction]
+	return pending
+}
+
+// confirm forgets a transaction that it confirms, as real facilitators do.
+func (f *Facilitator) confirm(transaction graph.Hash) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if _, pending := f.pending[transaction]; !pending {
+		f.pending[transaction] = time.Now().Add(f.delay)
+	}
+	if time.Now().Before(f.pending[transaction]) {
+		return false
+	}
+	delete(f.pending, transaction)
+	return true
 }
 
 func readRequest(w http.ResponseWriter, r *http.Request) *x402.Request {
@@ -168,7 +210,7 @@ func (f *Facilitator) process(request *x402.Request, commit bool) (reason string
 	}
 	switch _, used := f.used[nonce]; {
 	case used:
-		return "invalid_exact_evm_nonce_already_used"
+		return x402.ReasonNonceUsed
 	case f.balances[a.From] < amount:
 		return "insufficient_funds"
 	case len(f.used) >= maxEntries || len(f.balances) >= maxEntries:
