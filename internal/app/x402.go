@@ -11,13 +11,15 @@ import (
 
 func x402Options(cfg *config.Config) x402.Options {
 	options := x402.Options{
-		Chain:              cfg.X402.Chain,
-		Receiver:           cfg.X402.Receiver,
-		Amount:             cfg.X402.Amount,
-		FacilitatorURL:     cfg.X402.FacilitatorURL,
-		FacilitatorHeaders: map[string]string{},
-		RedisURL:           cfg.RedisURL.Reveal(),
-		QueryTimeout:       cfg.Limits.QueryTimeout,
+		Chain:                cfg.X402.Chain,
+		Receiver:             cfg.X402.Receiver,
+		Amount:               cfg.X402.Amount,
+		FacilitatorURL:       cfg.X402.FacilitatorURL,
+		FacilitatorHeaders:   map[string]string{},
+		FacilitatorKeyID:     cfg.X402.FacilitatorKey.ID,
+		FacilitatorKeySecret: cfg.X402.FacilitatorKey.Secret.Reveal(),
+		RedisURL:             cfg.RedisURL.Reveal(),
+		QueryTimeout:         cfg.Limits.QueryTimeout,
 		// Strangers' payments and a stalled facilitator must leave room for API keys.
 		MaxOpen: cfg.Limits.MaxInFlight / 2,
 	}

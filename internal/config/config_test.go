@@ -68,7 +68,8 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 		X402: &X402{
 			FacilitatorURL: must(url.Parse("https://facilitator.example/v2")), Receiver: graph.Address{19: 0xa5},
 			Chain: "base_sepolia", Amount: 15700,
-			FacilitatorHeaders: map[string]Secret{"Authorization": NewSecret("Bearer hunter2-facilitator")},
+			FacilitatorHeaders: map[string]Secret{"X-Api-Key": NewSecret("hunter2-facilitator")},
+			FacilitatorKey:     FacilitatorKey{"key-id", NewSecret("hunter2AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAACpNUIA+QDREB5i6XFtYugXWw6rXAjdU64WDxYkaJjMLQ==")},
 		},
 		Aggregator: &Aggregator{
 			Host: "localhost", Port: 8003, PortMetrics: 8004, ExtraSigners: []graph.Address{{19: 0xa6}},

@@ -3,6 +3,8 @@ package server_test
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -265,6 +267,24 @@ func TestX402SettlementOfAKilledGatewayIsReportedOnce(t *testing.T) {
 			if g.Stop(); want > 0 {
 				wantLogged(t, g.Log(), "ERROR", inDoubt, facilitator.Transaction(payment).String(), payment.Payload.Authorization.Nonce.String())
 			}
+		}
+	})
+}
+
+func TestX402WithAFacilitatorThatWantsTokens(t *testing.T) {
+	inShop(t, func(t *testing.T, s *shop) {
+		public, private, _ := ed25519.GenerateKey(nil)
+		s.front.Store(new(http.HandlerFunc(facilitator.DemandTokens("id", public, s).ServeHTTP)))
+		payment := facilitator.Payer().Pay()
+		wantTerms(t, s.gateway(t, nil).Post(t, s.path, devnet.Query, paying(payment)...), "Verification failed: the facilitator is unavailable")
+
+		section, secret := facilitator.Config("http://"+s.port.Addr().String()), base64.StdEncoding.EncodeToString(private)
+		section["facilitator_key"] = map[string]string{"id": "id", "secret": secret}
+		g := s.gateway(t, gatewaytest.Settings{"x402": section})
+		g.Post(t, s.path, devnet.Query, paying(payment)...).Answer(t)
+		s.wantTotals(t, 1, 1)
+		if g.Stop(); strings.Contains(g.Log(), secret) || strings.Contains(g.Log(), "Bearer") {
+			t.Errorf("a secret is in the log:\n%s", g.Log())
 		}
 	})
 }
