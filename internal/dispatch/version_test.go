@@ -101,6 +101,19 @@ func TestOutageAndBadQueriesMoveNobodyBack(t *testing.T) {
 	}
 }
 
+func TestOwnNodesProbesProveAVersion(t *testing.T) {
+	var next graph.DeploymentID
+	publish := func(n *devnet.Network) []graph.DeploymentID {
+		next = n.PublishVersionOn(0)
+		return []graph.DeploymentID{next}
+	}
+	withNodes(t, devnet.Options{Indexers: equals(1)}, publish, func(t *testing.T, g *gatewaytest.Gateway) {
+		time.Sleep(time.Minute)
+		g.Net.Indexers()[0].SetFaultOn(next, devnet.Fault5xx)
+		wantRefusal(t, g.Post(t, aliasPath, devnet.QueryOfNewVersion), true, "502")
+	})
+}
+
 func TestLagAndLastingFailureMoveClientsBack(t *testing.T) {
 	for _, fault := range []devnet.Fault{devnet.FaultStale, devnet.FaultFailed} {
 		t.Run(string(fault), func(t *testing.T) {

@@ -67,8 +67,13 @@ func (b *Book) Watch(ctx context.Context, current func() *discovery.Snapshot) er
 
 func (b *Book) sweepOver(snapshot *discovery.Snapshot, now time.Time) {
 	for deployment := range snapshot.AllOffered() {
+		proven := false
 		for v := range b.views(deployment, deployment.Indexings, now) {
 			b.since(&v)
+			proven = proven || v.proves()
+		}
+		if proven {
+			b.Page(deployment.ID, now).Prove()
 		}
 	}
 	d := &b.dates

@@ -27,6 +27,15 @@ func (p *Page) Prove() {
 	p.proven = true
 }
 
+// proves reports a fresh own copy. Its probes are real queries, so it needs no client's.
+func (v *view) proves() bool {
+	if !v.indexing.Indexer.Own {
+		return false
+	}
+	status, _ := v.status()
+	return status.Usable() && !v.progress.Block.Time.IsZero()
+}
+
 // Choose picks among a subgraph's versions, which are newest first. The Choice is
 // empty if none has an indexer.
 //
