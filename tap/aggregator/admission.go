@@ -1,7 +1,7 @@
 package aggregator
 
 import (
-	"bytes"
+	"container/list"
 	"context"
 	"errors"
 	"io"
@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 )
@@ -17,42 +18,48 @@ import (
 // bounds how many can wait for a turn.
 const waitingCharge = 64 << 10
 
+var errBusy = refuse(busy, "the aggregator is busy; try again")
+
 // admission bounds the bytes held and the requests worked on. A request pays for
-// its bytes as they arrive and takes a turn only once it is whole, so callers
-// that send slowly keep others out only by filling the bytes, until they time out.
+// its bytes as they arrive and takes a turn only once it is whole. When the bytes
+// run out, it displaces older requests that are still arriving, so callers that
+// send slowly keep nobody out.
 type admission struct {
-	maxBytes     int64
-	bytes, turns *semaphore.Weighted
+	maxBytes int64
+	turns    *semaphore.Weighted
+
+	mu       sync.Mutex
+	free     int64
+	arriving list.List // of *upload, in the order of their first bytes
 }
 
 func newAdmission(maxBytes int64, concurrent int) *admission {
 	maxBytes = min(maxBytes, math.MaxInt32)
 	budget := (maxBytes + waitingCharge) * int64(min(concurrent, math.MaxInt32))
-	return &admission{maxBytes, semaphore.NewWeighted(budget), semaphore.NewWeighted(int64(concurrent))}
+	return &admission{maxBytes: maxBytes, free: budget, turns: semaphore.NewWeighted(int64(concurrent))}
 }
 
 // admit reads a request's body, which may exceed the limit by its framing, and
-// calls work with it when its turn comes. Work may end the turn before it returns.
-func (a *admission) admit(r *http.Request, framing int64, work func(body []byte, endTurn func()) error) error {
-	meter := &meter{body: r.Body, budget: a.bytes}
-	defer func() { a.bytes.Release(meter.charged) }()
-	var body bytes.Buffer
-	size, err := body.ReadFrom(io.LimitReader(meter, a.maxBytes+framing+1))
+// calls work with it when its turn comes. Work must not wait for the caller.
+func (a *admission) admit(w http.ResponseWriter, r *http.Request, framing int64, work func(body []byte) error) error {
+	u := &upload{admission: a, body: r.Body, control: http.NewResponseController(w)}
+	defer u.release()
+	body, err := io.ReadAll(io.LimitReader(u, a.maxBytes+framing+1))
 	if err != nil {
 		return readFailure(err)
 	}
+	size := int64(len(body))
 	if size > a.maxBytes+framing {
 		return a.tooLarge()
 	}
-	if err := meter.charge(max(0, waitingCharge-size)); err != nil {
+	if err := u.charge(max(0, waitingCharge-size), true); err != nil {
 		return err
 	}
 	if err := a.turns.Acquire(r.Context(), 1); err != nil {
 		return err
 	}
-	endTurn := sync.OnceFunc(func() { a.turns.Release(1) })
-	defer endTurn()
-	return work(body.Bytes(), endTurn)
+	defer a.turns.Release(1)
+	return work(body)
 }
 
 func (a *admission) tooLarge() error {
@@ -66,42 +73,64 @@ func readFailure(err error) error {
 	return refuse(malformed, "cannot read the request: %v", err)
 }
 
-// replyWriter ends a request's turn as its reply begins, so that a caller that
-// does not read holds up nobody.
-type replyWriter struct {
-	http.ResponseWriter
-	endTurn func()
+// upload is a request's body, which is charged for as it is read.
+type upload struct {
+	admission *admission
+	body      io.Reader
+	control   *http.ResponseController
+
+	// Under the admission's lock.
+	charged   int64
+	place     *list.Element // in arriving, or nil
+	displaced bool
 }
 
-func (w replyWriter) Write(p []byte) (int, error) {
-	w.endTurn()
-	return w.ResponseWriter.Write(p)
-}
-
-func (w replyWriter) Flush() {
-	w.endTurn()
-	_ = http.NewResponseController(w.ResponseWriter).Flush() // the caller has gone
-}
-
-// meter charges what is read from body to a budget.
-type meter struct {
-	body    io.Reader
-	budget  *semaphore.Weighted
-	charged int64
-}
-
-func (m *meter) Read(p []byte) (int, error) {
-	n, err := m.body.Read(p)
-	if err := m.charge(int64(n)); err != nil {
+func (u *upload) Read(p []byte) (int, error) {
+	n, err := u.body.Read(p)
+	if err := u.charge(int64(n), false); err != nil {
 		return 0, err
 	}
 	return n, err
 }
 
-func (m *meter) charge(n int64) error {
-	if !m.budget.TryAcquire(n) {
-		return refuse(busy, "the aggregator is busy; try again")
+// charge takes n bytes of the budget. A request that is whole can no longer be displaced.
+func (u *upload) charge(n int64, whole bool) error {
+	a := u.admission
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if u.place == nil && n > 0 && !u.displaced {
+		u.place = a.arriving.PushBack(u)
 	}
-	m.charged += n
+	for !u.displaced && n > a.free {
+		oldest := a.arriving.Front().Value.(*upload)
+		oldest.displaced = true
+		oldest.refund()
+		_ = oldest.control.SetReadDeadline(time.Unix(1, 0)) // ends its read, unless its caller has gone
+	}
+	if u.displaced {
+		return errBusy
+	}
+	a.free, u.charged = a.free-n, u.charged+n
+	if whole {
+		u.leaveArriving()
+	}
 	return nil
+}
+
+func (u *upload) release() {
+	u.admission.mu.Lock()
+	defer u.admission.mu.Unlock()
+	u.refund()
+}
+
+func (u *upload) refund() {
+	u.admission.free, u.charged = u.admission.free+u.charged, 0
+	u.leaveArriving()
+}
+
+func (u *upload) leaveArriving() {
+	if u.place != nil {
+		u.admission.arriving.Remove(u.place)
+		u.place = nil
+	}
 }

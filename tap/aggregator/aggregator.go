@@ -4,7 +4,8 @@
 // Callers are anonymous and a RAV is money, so a RAV never exceeds what accepted
 // signers have already promised: every receipt and the previous RAV are verified,
 // and no receipt counts twice. The answer depends on the request alone, so any
-// number of replicas may run. Memory, work and published records are bounded.
+// number of replicas may run. Connections, memory, work and published records
+// are bounded.
 package aggregator
 
 import (
@@ -21,14 +22,21 @@ import (
 	"golang.org/x/time/rate"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/connlimit"
 	"graphgateway/tap"
 )
 
 const (
-	headerTimeout  = 10 * time.Second
-	idleTimeout    = 11 * time.Minute // outlasts the load balancers', so that they close first
-	drainTimeout   = 10 * time.Second
-	maxHeaderBytes = 64 << 10
+	headerTimeout = 10 * time.Second
+	idleTimeout   = 11 * time.Minute // outlasts the load balancers', so that they close first
+	drainTimeout  = 10 * time.Second
+
+	// These bound what callers can hold besides their bodies, which admission bounds.
+	maxConnections = 1024
+	maxStreams     = 8       // of a connection; a client queues further calls
+	maxHeaderBytes = 8 << 10 // as in gRPC's own servers
+	maxFrameBytes  = 16 << 10
+	maxUnreadBytes = 256 << 10 // of a connection
 )
 
 // Options configures a Server.
@@ -64,7 +72,7 @@ type Server struct {
 	publisher *publisher
 	metrics   metrics
 
-	refusalLog rate.Sometimes // strangers must not be able to fill the log
+	refusalLog, evictionLog rate.Sometimes // strangers must not be able to fill the log
 }
 
 // New returns a Server.
@@ -88,7 +96,8 @@ func New(options Options) (*Server, error) {
 		publisher: newPublisher(options.Key.Address(), options.Publish),
 		metrics:   newMetrics(options.Metrics),
 
-		refusalLog: rate.Sometimes{Interval: time.Second},
+		refusalLog:  rate.Sometimes{Interval: time.Second},
+		evictionLog: rate.Sometimes{Interval: time.Minute},
 	}
 	for _, signer := range options.ExtraSigners {
 		s.signers[signer] = true
@@ -109,11 +118,22 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       s.options.Timeout,
 		WriteTimeout:      s.options.Timeout + headerTimeout,
-		HTTP2:             &http.HTTP2Config{MaxConcurrentStreams: s.options.MaxConcurrent},
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeaderBytes,
 		ErrorLog:          slog.NewLogLogger(s.options.Logger.Handler(), slog.LevelDebug),
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams:          min(maxStreams, s.options.MaxConcurrent),
+			MaxReadFrameSize:              maxFrameBytes,
+			MaxReceiveBufferPerConnection: maxUnreadBytes,
+			MaxReceiveBufferPerStream:     maxUnreadBytes,
+			WriteByteTimeout:              headerTimeout,
+		},
 	}
+	connlimit.Apply(server, maxConnections, func(peer net.Addr) {
+		s.evictionLog.Do(func() {
+			s.options.Logger.Warn("closing quiet connections to make room", "limit", maxConnections, "peer", peer.String())
+		})
+	})
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
 	failed := make(chan error, 1)
@@ -157,6 +177,7 @@ func (s *Server) issue(ctx context.Context, request batch) (tap.SignedRAV, error
 	if err != nil {
 		return rav, err
 	}
+	connlimit.Keep(ctx)
 	added := rav.Value
 	if request.previous != nil {
 		added = added.Sub(request.previous.Value)

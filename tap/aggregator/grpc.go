@@ -70,7 +70,8 @@ func (g *grpcService) dispatch(w http.ResponseWriter, r *http.Request) error {
 	if kind := r.Header.Get("Content-Type"); kind != "application/grpc" && kind != "application/grpc+proto" {
 		return refuse(unsupported, "the content type must be application/grpc")
 	}
-	return g.server.admission.admit(r, prefixBytes, func(body []byte, endTurn func()) error {
+	reply := &heldReply{header: w.Header(), status: http.StatusOK}
+	err := g.server.admission.admit(w, r, prefixBytes, func(body []byte) error {
 		message, err := g.unpack(body, r.Header.Get("Grpc-Encoding"))
 		if err != nil {
 			return err
@@ -82,10 +83,27 @@ func (g *grpcService) dispatch(w http.ResponseWriter, r *http.Request) error {
 		plain.Header.Del("Grpc-Encoding")
 		prefix := binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message)))
 		plain.Body = io.NopCloser(io.MultiReader(bytes.NewReader(prefix), bytes.NewReader(message)))
-		method.ServeHTTP(replyWriter{w, endTurn}, plain)
+		method.ServeHTTP(reply, plain)
 		return nil
 	})
+	if err == nil {
+		w.WriteHeader(reply.status)
+		_, _ = reply.WriteTo(w)                   // the caller has gone
+		_ = http.NewResponseController(w).Flush() // or a Content-Length would precede the trailers
+	}
+	return err
 }
+
+// heldReply keeps a reply until its request has given back its turn and its
+// bytes, so that a caller that does not read holds up nobody.
+type heldReply struct {
+	bytes.Buffer
+	header http.Header
+	status int
+}
+
+func (h *heldReply) Header() http.Header    { return h.header }
+func (h *heldReply) WriteHeader(status int) { h.status = status }
 
 // unpack returns the one message of a request's body.
 func (g *grpcService) unpack(body []byte, encoding string) ([]byte, error) {

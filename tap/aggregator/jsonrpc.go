@@ -81,7 +81,7 @@ func (s *Server) serveJSONRPC(w http.ResponseWriter, r *http.Request) {
 	}
 	var reply any
 	status := http.StatusOK
-	err := s.admission.admit(r, 0, func(body []byte, _ func()) error {
+	err := s.admission.admit(w, r, 0, func(body []byte) error {
 		reply = s.answerBody(r.Context(), body)
 		return nil
 	})

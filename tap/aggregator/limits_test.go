@@ -64,7 +64,7 @@ func TestAdmissionBoundsWorkButNotSlowCallers(t *testing.T) {
 		admit := func(body io.Reader) <-chan error {
 			done := make(chan error, 1)
 			go func() {
-				done <- a.admit(httptest.NewRequestWithContext(ctx, http.MethodPost, "/", body), 0, func([]byte, func()) error {
+				done <- a.admit(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodPost, "/", body), 0, func([]byte) error {
 					<-release
 					return nil
 				})
@@ -105,7 +105,7 @@ func (u unread) Write([]byte) (int, error) {
 	return 0, io.ErrClosedPipe
 }
 
-func TestCallerThatDoesNotReadHoldsNoTurn(t *testing.T) {
+func TestCallerThatDoesNotReadHoldsNoTurnOrBytes(t *testing.T) {
 	options := testOptions()
 	options.MaxConcurrent = 1
 	server, writing := must(New(options)), make(chan struct{}, 1)
@@ -114,6 +114,9 @@ func TestCallerThatDoesNotReadHoldsNoTurn(t *testing.T) {
 	request.Header.Set("Content-Type", "application/grpc")
 	go server.serveHTTP(unread{httptest.NewRecorder(), writing, t.Context().Done()}, request)
 	<-writing
+	if server.admission.free != server.admission.maxBytes+waitingCharge {
+		t.Error("its bytes are still taken")
+	}
 	if !server.admission.turns.TryAcquire(1) {
 		t.Error("the turn is still taken")
 	}
