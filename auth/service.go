@@ -56,7 +56,29 @@ func New(options Options) (*Service, error) {
 	if s.ledger, err = ledger.Open(options.DataDir, options.RedisURL, s.log, metrics); err != nil {
 		return nil, err
 	}
+	s.ledger.Foresee(s.cappedAccounts)
 	return s, nil
+}
+
+// cappedAccounts yields the account and cap of each key that can spend and has a cap.
+func (s *Service) cappedAccounts(yield func(digest, ledger.USD) bool) {
+	table := s.keys.Load()
+	if table == nil {
+		return
+	}
+	for e := range table.all {
+		monthlyCap := s.limitsOf(e).MonthlyCap
+		if monthlyCap > 0 && e.rules.usable(s.options.PaymentRequired) && !yield(e.account, ledger.USD(monthlyCap)) {
+			return
+		}
+	}
+}
+
+func (s *Service) limitsOf(e *entry) Limits {
+	if e.rules == nil {
+		return s.options.Defaults
+	}
+	return e.rules.limits.or(s.options.Defaults)
 }
 
 func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
@@ -116,14 +138,12 @@ func (s *Service) Authenticate(token, originHeader string) (*Grant, error) {
 	if found == nil {
 		return nil, refuse(Unauthenticated, "API key not found")
 	}
-	limits := s.options.Defaults
 	if found.rules != nil {
 		if err := s.checkRules(found.rules, originHeader); err != nil {
 			return nil, err
 		}
-		limits = found.rules.limits.or(limits)
 	}
-	return &Grant{key: token, user: found.user, rules: found.rules, limits: limits, account: found.account, ledger: s.ledger}, nil
+	return &Grant{key: token, user: found.user, rules: found.rules, limits: s.limitsOf(found), account: found.account, ledger: s.ledger}, nil
 }
 
 func (s *Service) checkRules(r *rules, origin string) error {

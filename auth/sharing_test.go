@@ -48,8 +48,8 @@ func TestRedisHoldsNoKeyOrAddressAndAllOfItExpires(t *testing.T) {
 		admitted(g, visitor, 1)
 		mustSpend(f.T, g, 1)
 		advance(time.Second)
-		if dump := f.redis.Dump(); len(f.redis.Keys()) != 5 || strings.Contains(dump, keyA) || strings.Contains(dump, visitor.String()) {
-			f.Errorf("want five entries without key or address:\n%s", dump)
+		if dump := f.redis.Dump(); len(f.redis.Keys()) != 6 || strings.Contains(dump, keyA) || strings.Contains(dump, visitor.String()) {
+			f.Errorf("want six entries without key or address:\n%s", dump)
 		}
 		for _, name := range f.redis.Keys() {
 			if f.redis.TTL(name) <= 0 {

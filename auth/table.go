@@ -42,14 +42,22 @@ func (t *keyTable) get(key digest) *entry {
 	return nil
 }
 
-func (t *keyTable) count(matches func(*entry) bool) (n int) {
+func (t *keyTable) all(yield func(*entry) bool) {
 	for slot := range t.rows {
 		if row := t.rows[slot].Load(); row != nil {
 			for i := range *row {
-				if matches(&(*row)[i]) {
-					n++
+				if !yield(&(*row)[i]) {
+					return
 				}
 			}
+		}
+	}
+}
+
+func (t *keyTable) count(matches func(*entry) bool) (n int) {
+	for e := range t.all {
+		if matches(e) {
+			n++
 		}
 	}
 	return n

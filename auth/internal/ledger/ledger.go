@@ -131,7 +131,7 @@ func (l *Ledger) all(yield func(*account) bool) {
 func (l *Ledger) dropIdle(now time.Time) {
 	for a := range l.all {
 		a.mu.Lock()
-		if a.month < monthOf(now) && a.reserved == 0 {
+		if a.month < monthOf(now) && a.reserved == 0 && !a.standing {
 			a.dropped = true
 			l.accounts.Delete(a.id)
 		}
@@ -197,7 +197,7 @@ func (l *Ledger) Admit(id ID, perKey, perCaller float64, caller [16]byte, now ti
 func (l *Ledger) Reserve(id ID, amount, monthlyCap USD, now time.Time) *Refusal {
 	a := l.lock(id, now)
 	defer a.mu.Unlock()
-	a.lease.cap = monthlyCap
+	a.setCap(monthlyCap)
 	if monthlyCap > 0 && l.sharer != nil {
 		if refusal := l.checkLease(a, amount, now); refusal != nil {
 			return refusal
@@ -233,6 +233,7 @@ type account struct {
 	lease    lease
 
 	awaitsSave, awaitsExchange bool
+	standing                   bool          // keeps a lease while idle
 	dropped                    bool          // no longer in the ledger
 	exchanged                  chan struct{} // if not nil, closed after the next exchange
 }

@@ -93,9 +93,9 @@ func presenceCall(self processID) *call {
 
 func leaseCall(id ID, request *leaseRequest) *call {
 	exact := func(amount USD) uint64 { return uint64(min(amount, maxExact)) }
-	// The braces put both keys on one node of a cluster.
+	// The braces put all keys on one node of a cluster.
 	prefix := fmt.Sprintf("%s{%x}:%s", redisPrefix, id, request.month.start().Format("2006-01"))
-	c := &call{script: spendScript, keys: []string{prefix + ":tallies", prefix + ":leases"}, args: []any{
+	c := &call{script: spendScript, keys: []string{prefix + ":tallies", prefix + ":leases", prefix + ":cap"}, args: []any{
 		uint64(request.tallies[0].process), exact(request.cap), exact(request.known), exact(request.reserved), exact(request.wanted),
 		leaseTTL.Milliseconds(), int64(tallyRetention.Seconds()), request.complete,
 	}}
@@ -106,11 +106,13 @@ func leaseCall(id ID, request *leaseRequest) *call {
 }
 
 func (c *call) leaseReply() (*leaseReply, error) {
-	n, err := c.numbers(4)
+	n, err := c.numbers(5)
 	if err != nil {
 		return nil, err
 	}
-	return &leaseReply{total: count{USD(n[0]), n[1]}, leased: USD(n[2]), elsewhere: USD(n[3]), tallies: talliesOf(n[4:])}, nil
+	return &leaseReply{
+		total: count{USD(n[0]), n[1]}, leased: USD(n[2]), elsewhere: USD(n[3]), lowestCap: USD(n[4]), tallies: talliesOf(n[5:]),
+	}, nil
 }
 
 // meterCall is answered with the microseconds until the meter is full again.

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"cmp"
+	"container/list"
 	"context"
 	"slices"
 	"time"
@@ -26,6 +27,7 @@ type sharer struct {
 	ledger *Ledger
 	redis  redis.UniversalClient
 
+	standing    standing
 	announcedAt time.Time
 	joinedAt    time.Time
 	warnedAt    time.Time
@@ -43,7 +45,7 @@ func newSharer(l *Ledger, redisURL string, metrics promauto.Factory) (*sharer, e
 	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_redis_replicas", Help: "Replicas last seen sharing this Redis."},
 		func() float64 { return float64(l.replicas.Load()) })
 	client, err := redisconn.Open(redisURL)
-	return &sharer{ledger: l, redis: client}, err
+	return &sharer{ledger: l, redis: client, standing: standing{places: map[ID]*list.Element{}}}, err
 }
 
 func (s *sharer) run(ctx context.Context) {
@@ -74,9 +76,8 @@ func (s *sharer) round(ctx context.Context, leaving bool) {
 	}
 	if s.outage == nil {
 		s.feedBacklog()
-		for accounts := range slices.Chunk(s.ledger.unshared.drain(), batchSize) {
-			s.exchangeAccounts(ctx, accounts, leaving)
-		}
+		s.standing.survey(s.ledger)
+		s.exchangeAccounts(ctx, s.ledger.unshared.drain(), leaving)
 	}
 	for meters := range slices.Chunk(s.ledger.unsharedMeters.drain(), batchSize) {
 		s.exchangeMeters(ctx, meters)
@@ -138,12 +139,19 @@ func (s *sharer) exchangeAccounts(ctx context.Context, accounts []*account, leav
 		if request == nil {
 			continue
 		}
+		if request.queried {
+			s.standing.used(a)
+		}
 		c := leaseCall(a.id, request)
 		calls = append(calls, c)
 		c.finish = func() error {
 			reply, err := c.leaseReply()
 			s.ledger.endExchange(a, request, reply)
 			return err
+		}
+		if len(calls) == batchSize {
+			s.exchange(ctx, calls)
+			calls = nil
 		}
 	}
 	s.exchange(ctx, calls)

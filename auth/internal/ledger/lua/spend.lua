@@ -2,10 +2,11 @@
 -- Running it twice has the effect of running it once.
 --
 -- KEYS: tallies (process -> "spent queries", and their sum under "total"),
---       leases  (process -> "amount expiry")
+--       leases  (process -> "amount expiry"),
+--       cap     (the lowest that a replica has named lately)
 -- ARGV: process, cap, spend known to the replica, reserved, wanted, lease ms,
 --       retention s, whether to return every tally, then (process, spent, queries)...
--- Returns: total spent, total queries, leased, leased to others,
+-- Returns: total spent, total queries, leased, leased to others, lowest cap,
 --          then (process, spent, queries)...
 local me, cap, known = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
 local reserved, wanted, lease_ms = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
@@ -47,8 +48,14 @@ local leased = math.max(reserved, math.min(wanted, cap - math.max(spent, known) 
 write(KEYS[2], me, leased, now + lease_ms)
 redis.call('PEXPIRE', KEYS[2], ARGV[6])
 
+local lowest = tonumber(redis.call('GET', KEYS[3]) or cap)
+if cap > 0 and cap <= lowest then
+  lowest = cap
+  redis.call('SET', KEYS[3], whole(cap), 'PX', ARGV[6])
+end
+
 if ARGV[8] == '1' then reported = redis.call('HKEYS', KEYS[1]) end
-local reply = {whole(spent), whole(queries), whole(leased), whole(elsewhere)}
+local reply = {whole(spent), whole(queries), whole(leased), whole(elsewhere), whole(lowest)}
 for _, process in ipairs(reported) do
   if process ~= 'total' and process ~= me then
     local its_spent, its_queries = read(KEYS[1], process)
