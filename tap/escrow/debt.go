@@ -91,6 +91,8 @@ type tally struct {
 	overdue     graph.Wei // not collected, and surely for fees before the window
 	uncollected graph.Wei // of all RAVs
 	old         graph.Wei // before the window, and in no RAV from then
+	lastRAV     int64     // the time of the newest
+	recent      graph.Wei // fees of the hours after that
 	hasVouchers bool
 }
 
@@ -101,18 +103,19 @@ func (t tally) with(v voucher, start int64) tally {
 	t.paid = t.paid.Add(v.Collected.Min(v.value()).Sub(atMost))
 	t.overdue = t.overdue.Add(atLeast.Sub(v.Collected))
 	t.uncollected = t.uncollected.Add(v.uncollected())
-	t.hasVouchers = true
+	t.hasVouchers, t.lastRAV = true, max(t.lastRAV, v.lastRaised())
 	return t
 }
 
-// debt is never below the unpaid RAVs, which stand even if fees were lost. Old fees
-// count only while the indexer is still queried, since only then can it refuse us.
+// debt is never below the unpaid RAVs and the fees since them, which stand even if
+// other fees were lost. Old fees count only while the indexer is still queried,
+// since only then can it refuse us.
 func (t tally) debt() graph.Wei {
 	debt := t.fees.Sub(t.paid).Add(t.overdue)
 	if !t.fees.IsZero() {
 		debt = debt.Add(t.old.Min(grt(mostUnaggregatedGRT)))
 	}
-	return debt.Max(t.uncollected)
+	return debt.Max(t.uncollected.Add(t.recent))
 }
 
 func grt(whole uint64) graph.Wei { return graph.NewWei(1e18).Mul(whole) }

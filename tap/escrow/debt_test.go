@@ -72,6 +72,7 @@ func TestDebt(t *testing.T) {
 		"old fees of an indexer that is no longer queried": {func(b books) { b.fee(50, 1) }, 0},
 		"fees less collected":                              {func(b books) { b.fee(80, 10); b.rav(1, 81, 8); b.allocation(1, 80, 6) }, 4},
 		"a RAV whose fees were lost":                       {func(b books) { b.fee(80, 1); b.rav(1, 81, 8); b.rav(1, 82, 3); b.allocation(1, 80, 2) }, 6},
+		"fees after a RAV whose fees were lost":            {func(b books) { b.fee(80, 1); b.rav(1, 81, 8); b.fee(82, 2); b.allocation(1, 80, 7) }, 3},
 		"collected for old fees":                           {func(b books) { b.fee(72, 10); b.rav(1, 60, 500); b.allocation(1, 50, 500) }, 10},
 		"an old unpaid RAV adds up":                        {func(b books) { b.fee(72, 10); b.rav(1, 60, 500); b.allocation(1, 50, 300) }, 210},
 		"across the window's start": {func(b books) {

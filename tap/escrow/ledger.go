@@ -214,6 +214,12 @@ func (l *ledger) tallies() map[graph.IndexerID]tally {
 			tallies[*v.Indexer] = tallies[*v.Indexer].with(v, start)
 		}
 	}
+	for bucket, sum := range l.fees {
+		if t := tallies[bucket.indexer]; bucket.hour > t.lastRAV {
+			t.recent = t.recent.Add(sum)
+			tallies[bucket.indexer] = t
+		}
+	}
 	return tallies
 }
 
