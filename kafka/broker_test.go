@@ -38,6 +38,12 @@ func TestBroker(t *testing.T) {
 			"lost acknowledgement":    testLostAcknowledgement,
 			"refused record":          testRefusedRecord,
 			"committed only":          testFollowCommittedOnly,
+			"replaced":                testReplaced,
+			"compacted hours":         testCompactedHours,
+			"compacted queries":       testCompactedQueries,
+			"compacted landmarks":     testCompactedLandmarks,
+			"topic settings":          testTopicSettings,
+			"expired unread":          testExpiredUnread,
 			"kcat":                    testKcat,
 		} {
 			t.Run(name, func(t *testing.T) {

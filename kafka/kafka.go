@@ -15,9 +15,12 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/conn"
 	"graphgateway/kafka/internal/rollups"
+	"graphgateway/kafka/internal/topics"
 	"graphgateway/kafka/internal/wire"
 )
 
@@ -42,6 +45,30 @@ func (s Settings) String() string { return s.conn.String() }
 // Ping logs in to the cluster and describes it.
 func (s Settings) Ping(ctx context.Context) (summary string, err error) { return s.conn.Ping(ctx) }
 
+// CheckTopic judges the settings of a topic, given by one of the Topic… names. Faults
+// lose records, and risks may; each names the topic, the setting and the remedy.
+// A missing topic has neither. An error means that the cluster could not be asked.
+func (s Settings) CheckTopic(ctx context.Context, name, environment string) (faults, risks []string, err error) {
+	client, err := s.conn.NewClient()
+	if err != nil {
+		return nil, nil, err
+	}
+	defer client.Close()
+	role := map[string]topics.Role{
+		TopicQueries: topics.Queries, TopicClientFees: topics.ClientFees, TopicIndexerFees: topics.IndexerFees,
+		TopicIndexerQoS: topics.IndexerQoS, TopicRAVs: topics.RAVs, TopicBlocklist: topics.Blocklist, TopicAttestations: topics.Attestations,
+	}[name]
+	problems, err := topics.Check(ctx, client, Topic(name, environment), role, Topic(TopicQueries, environment))
+	for _, problem := range problems {
+		if problem.Fault {
+			faults = append(faults, problem.String())
+		} else {
+			risks = append(risks, problem.String())
+		}
+	}
+	return faults, risks, err
+}
+
 // RollupOptions configures RunRollups.
 type RollupOptions struct {
 	Settings    Settings
@@ -55,11 +82,15 @@ type RollupOptions struct {
 	// demonstrations: only FollowFees can add such rollups to the raw queries.
 	OpenHour bool
 	Logger   *slog.Logger
+	Metrics  prometheus.Registerer // optional
 }
 
 // RunRollups writes the three hourly topics from TopicQueries until ctx ends,
 // and then returns nil. It keeps nothing outside Kafka and may be killed at any
 // point. Of several instances one works and the others stand by.
+//
+// It returns an error if CheckTopic finds a fault in one of its topics at the start,
+// or if one of the two fee topics becomes compacted later.
 func RunRollups(ctx context.Context, options RollupOptions) error {
 	if err := checkEnvironment(options.Environment); err != nil {
 		return err
@@ -69,6 +100,7 @@ func RunRollups(ctx context.Context, options RollupOptions) error {
 		Settings: options.Settings.conn, Logger: cluster.OrDiscard(options.Logger), ID: topic("gateway_rollups"),
 		Queries: topic(TopicQueries), ClientFees: topic(TopicClientFees), IndexerFees: topic(TopicIndexerFees), IndexerQoS: topic(TopicIndexerQoS),
 		CloseDelay: cmp.Or(options.CloseDelay, 2*time.Minute), Interval: cmp.Or(options.Interval, 30*time.Second), OpenHour: options.OpenHour,
+		Metrics: rollups.NewMetrics(options.Metrics),
 	})
 }
 
@@ -95,11 +127,15 @@ type FeesOptions struct {
 // none, late ones included, until ctx ends. It works without rollups too, and
 // waits out outages. After an error, what it delivered must be forgotten
 // before it is called again.
+//
+// A fault that CheckTopic finds in either topic is an error at the start. One that
+// appears later is logged, and silences OnCurrent until it is mended.
 func FollowFees(ctx context.Context, options FeesOptions) error {
 	return cluster.UnlessStopped(ctx, rollups.FollowFees(ctx, rollups.Options{
 		Settings: options.Settings.conn, Logger: cluster.OrDiscard(options.Logger),
 		Queries:     cmp.Or(options.QueriesTopic, Topic(TopicQueries, options.Environment)),
 		IndexerFees: cmp.Or(options.RollupsTopic, Topic(TopicIndexerFees, options.Environment)),
+		Interval:    10 * time.Second,
 	}, options.Since, func(fee wire.Fee) { options.OnFee(Fee(fee)) },
 		cluster.Progress{CaughtUp: options.OnCaughtUp, Current: options.OnCurrent}))
 }

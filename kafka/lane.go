@@ -3,6 +3,7 @@ package kafka
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"graphgateway/internal/lib/spool"
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/producer"
+	"graphgateway/kafka/internal/topics"
 )
 
 const (
@@ -121,7 +123,7 @@ func (l *lane) gather(draining context.Context) {
 // deliver sends a batch until the broker takes or refuses it, or ctx ends.
 func (l *lane) deliver(ctx context.Context, batch spool.Batch) {
 	place, placed := producer.ParsePlacement(batch.Note)
-	restamped := false
+	restamped, uncompacted := false, false
 	for {
 		var err error
 		if !placed {
@@ -147,6 +149,10 @@ func (l *lane) deliver(ctx context.Context, batch spool.Batch) {
 			}
 			restamped = true
 			continue
+		case errors.Is(err, kerr.InvalidRecord) && len(batch.Records[0].Key) == 0 && !uncompacted:
+			// The records are at fault only if they are refused again, by a topic that is known to take them.
+			uncompacted = !topics.MayBeCompacted(ctx, l.producer.Client, l.topic)
+			err = fmt.Errorf("a compacted topic takes no record without a key; make sure of cleanup.policy=delete: %w", err)
 		case producer.IsRefusal(err):
 			l.narrow(batch, err)
 			return

@@ -3,7 +3,15 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"net"
+	"net/http"
 	"os"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/sync/errgroup"
 
 	"graphgateway/internal/app"
 	"graphgateway/internal/config"
@@ -41,7 +49,10 @@ func (c *tailCommand) Run(ctx context.Context) error {
 	})
 }
 
-type rollupsCommand struct{ configFile }
+type rollupsCommand struct {
+	configFile
+	Metrics string `placeholder:"ADDRESS" help:"Serve /metrics here, as in :7302. Without it no port is opened."`
+}
 
 func (c *rollupsCommand) Run(ctx context.Context) error {
 	cfg, logs, err := c.load(os.Stdout)
@@ -49,7 +60,29 @@ func (c *rollupsCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer logs.Close()
-	return runRollups(ctx, cfg, logs, kafka.RollupOptions{})
+	if c.Metrics == "" {
+		return runRollups(ctx, cfg, logs, kafka.RollupOptions{})
+	}
+	listener, err := net.Listen("tcp", c.Metrics)
+	if err != nil {
+		return fmt.Errorf("--metrics: %w", err)
+	}
+	logs.For("rollups").Info("rollups serve metrics", "metrics", listener.Addr().String())
+	registry, routes := prometheus.NewRegistry(), http.NewServeMux()
+	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	server := &http.Server{Handler: routes, ReadTimeout: 30 * time.Second, WriteTimeout: 30 * time.Second}
+	parts, ctx := errgroup.WithContext(ctx)
+	parts.Go(func() error {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			return err
+		}
+		return nil
+	})
+	parts.Go(func() error {
+		defer server.Close()
+		return runRollups(ctx, cfg, logs, kafka.RollupOptions{Metrics: registry})
+	})
+	return parts.Wait()
 }
 
 func runRollups(ctx context.Context, cfg *config.Config, logs *logging.Logs, options kafka.RollupOptions) (err error) {

@@ -16,6 +16,7 @@ import (
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/gatewaytest"
 	"graphgateway/internal/testkit/kafkatest"
+	"graphgateway/internal/testkit/proctest"
 	"graphgateway/kafka"
 )
 
@@ -187,4 +188,34 @@ func (r exportRig) liveBlocklist(t *testing.T) {
 	}
 	set(fmt.Appendf(nil, `{"deployment":%q,"indexer":%q}`, r.network.Deployment(), indexer))
 	set(nil)
+}
+
+func TestRollupsServeMetricsAndRefuseACompactedTopic(t *testing.T) {
+	t.Parallel()
+	broker := kafkatest.NewEmbedded(t)
+	r := newExportRig(t, broker)
+	rollups := run(t, "rollups", r.config, "--metrics", "127.0.0.1:0")
+	private := gatewaytest.Client{URL: "http://" + rollups.Await(t, `"metrics":"([^"]+)"`)[1], HTTP: newHTTPClient(t)}
+	var metrics string
+	poll(t, "the lead", func() bool {
+		metrics = string(private.Do(t, http.MethodGet, "/metrics", "").Body)
+		return strings.Contains(metrics, "\ngw_rollups_leader 1\n")
+	})
+	wantLines(t, metrics, `gw_rollups_late_total 0$`, `gw_rollups_dropped_total{reason="expired"} 0$`, `gw_rollups_errors_total `,
+		`gw_rollups_behind_seconds `, `gw_rollups_topic_problems{kind="fault"} 0$`)
+	rollups.Stop(t)
+
+	kafkatest.SetTopic(t, broker, kafka.TopicIndexerFees, "cleanup.policy", "compact")
+	kafkatest.SetTopic(t, broker, kafka.TopicClientFees, "retention.ms", "604800000")
+	const refusal = `gateway_indexer_fees_hourly has cleanup.policy=compact.*set it to delete`
+	rollups = run(t, "rollups", r.config)
+	if rollups.Wait(t) == nil {
+		t.Error("the rollups ran")
+	}
+	wantLines(t, rollups.Log(), `gateway: .*`+refusal)
+	output, err := finishCheck(t, func() *proctest.Process { return run(t, "check", r.config) })
+	if err == nil {
+		t.Error("the check passed")
+	}
+	wantLines(t, output, `FAIL +topic .*`+refusal, `warn +topic gateway_client_fees_hourly: .*retention.ms`, `ok +topic gateway_queries`)
 }

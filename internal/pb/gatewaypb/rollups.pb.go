@@ -332,6 +332,7 @@ type Coverage struct {
 	ClosedBefore  int64                  `protobuf:"varint,2,opt,name=closed_before,json=closedBefore,proto3" json:"closed_before,omitempty"` // Unix milliseconds
 	Partitions    []*PartitionCoverage   `protobuf:"bytes,3,rep,name=partitions,proto3" json:"partitions,omitempty"`
 	TopicId       []byte                 `protobuf:"bytes,4,opt,name=topic_id,json=topicId,proto3" json:"topic_id,omitempty"` // Kafka's id of the topic that the offsets belong to
+	Landmarks     []*Landmark            `protobuf:"bytes,5,rep,name=landmarks,proto3" json:"landmarks,omitempty"`            // identify that topic where Kafka gives no id
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -394,6 +395,82 @@ func (x *Coverage) GetTopicId() []byte {
 	return nil
 }
 
+func (x *Coverage) GetLandmarks() []*Landmark {
+	if x != nil {
+		return x.Landmarks
+	}
+	return nil
+}
+
+// A gateway_queries record that was read.
+type Landmark struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Partition     int32                  `protobuf:"varint,1,opt,name=partition,proto3" json:"partition,omitempty"`
+	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	Timestamp     int64                  `protobuf:"varint,3,opt,name=timestamp,proto3" json:"timestamp,omitempty"` // Unix milliseconds
+	Digest        uint64                 `protobuf:"fixed64,4,opt,name=digest,proto3" json:"digest,omitempty"`      // 64-bit FNV-1a of the timestamp (8 bytes, big-endian), key and value
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Landmark) Reset() {
+	*x = Landmark{}
+	mi := &file_gateway_rollups_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Landmark) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Landmark) ProtoMessage() {}
+
+func (x *Landmark) ProtoReflect() protoreflect.Message {
+	mi := &file_gateway_rollups_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Landmark.ProtoReflect.Descriptor instead.
+func (*Landmark) Descriptor() ([]byte, []int) {
+	return file_gateway_rollups_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Landmark) GetPartition() int32 {
+	if x != nil {
+		return x.Partition
+	}
+	return 0
+}
+
+func (x *Landmark) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *Landmark) GetTimestamp() int64 {
+	if x != nil {
+		return x.Timestamp
+	}
+	return 0
+}
+
+func (x *Landmark) GetDigest() uint64 {
+	if x != nil {
+		return x.Digest
+	}
+	return 0
+}
+
 type PartitionCoverage struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Partition     int32                  `protobuf:"varint,1,opt,name=partition,proto3" json:"partition,omitempty"`
@@ -405,7 +482,7 @@ type PartitionCoverage struct {
 
 func (x *PartitionCoverage) Reset() {
 	*x = PartitionCoverage{}
-	mi := &file_gateway_rollups_proto_msgTypes[5]
+	mi := &file_gateway_rollups_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -417,7 +494,7 @@ func (x *PartitionCoverage) String() string {
 func (*PartitionCoverage) ProtoMessage() {}
 
 func (x *PartitionCoverage) ProtoReflect() protoreflect.Message {
-	mi := &file_gateway_rollups_proto_msgTypes[5]
+	mi := &file_gateway_rollups_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -430,7 +507,7 @@ func (x *PartitionCoverage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PartitionCoverage.ProtoReflect.Descriptor instead.
 func (*PartitionCoverage) Descriptor() ([]byte, []int) {
-	return file_gateway_rollups_proto_rawDescGZIP(), []int{5}
+	return file_gateway_rollups_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *PartitionCoverage) GetPartition() int32 {
@@ -465,7 +542,7 @@ type IndexerQosHourly struct {
 
 func (x *IndexerQosHourly) Reset() {
 	*x = IndexerQosHourly{}
-	mi := &file_gateway_rollups_proto_msgTypes[6]
+	mi := &file_gateway_rollups_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -477,7 +554,7 @@ func (x *IndexerQosHourly) String() string {
 func (*IndexerQosHourly) ProtoMessage() {}
 
 func (x *IndexerQosHourly) ProtoReflect() protoreflect.Message {
-	mi := &file_gateway_rollups_proto_msgTypes[6]
+	mi := &file_gateway_rollups_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -490,7 +567,7 @@ func (x *IndexerQosHourly) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use IndexerQosHourly.ProtoReflect.Descriptor instead.
 func (*IndexerQosHourly) Descriptor() ([]byte, []int) {
-	return file_gateway_rollups_proto_rawDescGZIP(), []int{6}
+	return file_gateway_rollups_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *IndexerQosHourly) GetTimestamp() int64 {
@@ -524,7 +601,7 @@ type IndexerQos struct {
 
 func (x *IndexerQos) Reset() {
 	*x = IndexerQos{}
-	mi := &file_gateway_rollups_proto_msgTypes[7]
+	mi := &file_gateway_rollups_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -536,7 +613,7 @@ func (x *IndexerQos) String() string {
 func (*IndexerQos) ProtoMessage() {}
 
 func (x *IndexerQos) ProtoReflect() protoreflect.Message {
-	mi := &file_gateway_rollups_proto_msgTypes[7]
+	mi := &file_gateway_rollups_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -549,7 +626,7 @@ func (x *IndexerQos) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use IndexerQos.ProtoReflect.Descriptor instead.
 func (*IndexerQos) Descriptor() ([]byte, []int) {
-	return file_gateway_rollups_proto_rawDescGZIP(), []int{7}
+	return file_gateway_rollups_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *IndexerQos) GetIndexer() []byte {
@@ -647,14 +724,20 @@ const file_gateway_rollups_proto_rawDesc = "" +
 	"\x06signer\x18\x01 \x01(\fR\x06signer\x12\x1a\n" +
 	"\breceiver\x18\x02 \x01(\fR\breceiver\x12\x19\n" +
 	"\bfees_grt\x18\x03 \x01(\x01R\afeesGrt\x12\x17\n" +
-	"\afee_wei\x18d \x01(\tR\x06feeWei\"\xa0\x01\n" +
+	"\afee_wei\x18d \x01(\tR\x06feeWei\"\xd1\x01\n" +
 	"\bCoverage\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12#\n" +
 	"\rclosed_before\x18\x02 \x01(\x03R\fclosedBefore\x12:\n" +
 	"\n" +
 	"partitions\x18\x03 \x03(\v2\x1a.gateway.PartitionCoverageR\n" +
 	"partitions\x12\x19\n" +
-	"\btopic_id\x18\x04 \x01(\fR\atopicId\"[\n" +
+	"\btopic_id\x18\x04 \x01(\fR\atopicId\x12/\n" +
+	"\tlandmarks\x18\x05 \x03(\v2\x11.gateway.LandmarkR\tlandmarks\"v\n" +
+	"\bLandmark\x12\x1c\n" +
+	"\tpartition\x18\x01 \x01(\x05R\tpartition\x12\x16\n" +
+	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x1c\n" +
+	"\ttimestamp\x18\x03 \x01(\x03R\ttimestamp\x12\x16\n" +
+	"\x06digest\x18\x04 \x01(\x06R\x06digest\"[\n" +
 	"\x11PartitionCoverage\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\x05R\tpartition\x12\x10\n" +
 	"\x03end\x18\x02 \x01(\x03R\x03end\x12\x16\n" +
@@ -688,28 +771,30 @@ func file_gateway_rollups_proto_rawDescGZIP() []byte {
 	return file_gateway_rollups_proto_rawDescData
 }
 
-var file_gateway_rollups_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_gateway_rollups_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_gateway_rollups_proto_goTypes = []any{
 	(*ClientFeesHourly)(nil),  // 0: gateway.ClientFeesHourly
 	(*ClientFees)(nil),        // 1: gateway.ClientFees
 	(*IndexerFeesHourly)(nil), // 2: gateway.IndexerFeesHourly
 	(*IndexerFees)(nil),       // 3: gateway.IndexerFees
 	(*Coverage)(nil),          // 4: gateway.Coverage
-	(*PartitionCoverage)(nil), // 5: gateway.PartitionCoverage
-	(*IndexerQosHourly)(nil),  // 6: gateway.IndexerQosHourly
-	(*IndexerQos)(nil),        // 7: gateway.IndexerQos
+	(*Landmark)(nil),          // 5: gateway.Landmark
+	(*PartitionCoverage)(nil), // 6: gateway.PartitionCoverage
+	(*IndexerQosHourly)(nil),  // 7: gateway.IndexerQosHourly
+	(*IndexerQos)(nil),        // 8: gateway.IndexerQos
 }
 var file_gateway_rollups_proto_depIdxs = []int32{
 	1, // 0: gateway.ClientFeesHourly.aggregations:type_name -> gateway.ClientFees
 	3, // 1: gateway.IndexerFeesHourly.aggregations:type_name -> gateway.IndexerFees
 	4, // 2: gateway.IndexerFeesHourly.coverage:type_name -> gateway.Coverage
-	5, // 3: gateway.Coverage.partitions:type_name -> gateway.PartitionCoverage
-	7, // 4: gateway.IndexerQosHourly.aggregations:type_name -> gateway.IndexerQos
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	6, // 3: gateway.Coverage.partitions:type_name -> gateway.PartitionCoverage
+	5, // 4: gateway.Coverage.landmarks:type_name -> gateway.Landmark
+	8, // 5: gateway.IndexerQosHourly.aggregations:type_name -> gateway.IndexerQos
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_gateway_rollups_proto_init() }
@@ -723,7 +808,7 @@ func file_gateway_rollups_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_gateway_rollups_proto_rawDesc), len(file_gateway_rollups_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -4,12 +4,16 @@ package kafkatest
 
 import (
 	"context"
+	"errors"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // RealEnv names the variable that holds the absolute path of .ci/kafka.
@@ -86,6 +90,46 @@ func Produce(t testing.TB, broker Broker, records ...*kgo.Record) {
 func CreateTopic(t testing.TB, broker Broker, topic string, partitions int32, settings map[string]*string) {
 	t.Helper()
 	if _, err := kadm.NewClient(Client(t, broker)).CreateTopic(Context(t), partitions, 1, settings, topic); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// RecreateTopic deletes a topic and creates it again, empty. Clients that knew it cannot write to the new one.
+func RecreateTopic(t testing.TB, broker Broker, topic string, partitions int32) {
+	t.Helper()
+	ctx, client := Context(t), Client(t, broker)
+	admin := kadm.NewClient(client)
+	id := func() [16]byte { // zero if the topic is missing
+		request := kmsg.NewPtrMetadataRequest()
+		request.Topics = []kmsg.MetadataRequestTopic{{Topic: &topic}}
+		response, err := request.RequestWith(ctx, client)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return response.Topics[0].TopicID
+	}
+	old := id()
+	_, err := admin.DeleteTopic(ctx, topic)
+	if err == nil {
+		_, err = admin.CreateTopic(ctx, partitions, 1, nil, topic)
+	}
+	if err != nil && !errors.Is(err, kerr.TopicAlreadyExists) { // its writer may have been quicker
+		t.Fatal(err)
+	}
+	// The controller answers before the broker has heard of it.
+	for pace := time.Tick(5 * time.Millisecond); slices.Contains([][16]byte{old, {}}, id()); {
+		<-pace
+	}
+}
+
+// SetTopic changes one of a topic's settings.
+func SetTopic(t testing.TB, broker Broker, topic, setting, value string) {
+	t.Helper()
+	altered, err := kadm.NewClient(Client(t, broker)).AlterTopicConfigs(Context(t), []kadm.AlterConfig{{Name: setting, Value: &value}}, topic)
+	if err == nil {
+		err = altered[0].Err
+	}
+	if err != nil {
 		t.Fatal(err)
 	}
 }

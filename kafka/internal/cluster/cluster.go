@@ -1,6 +1,7 @@
 // Package cluster asks a cluster about its topics, and reads them through outages.
 // A Reader delivers only committed records, and after a Seek each of them once, in
-// its partition's order. Readers and Outages belong to one goroutine each.
+// its partition's order, unless the broker loses its log's end.
+// Readers and Outages belong to one goroutine each.
 package cluster
 
 import (
@@ -33,6 +34,16 @@ func (o Offsets) Capped(limits Offsets) Offsets {
 		o[partition] = min(offset, limits[partition])
 	}
 	return o
+}
+
+// Exceed reports whether any offset is above its limit, where there is one.
+func (o Offsets) Exceed(limits Offsets) bool {
+	for partition, limit := range limits {
+		if o[partition] > limit {
+			return true
+		}
+	}
+	return false
 }
 
 // Layout is a topic's identity and the leader of each partition, -1 for none.

@@ -18,6 +18,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kversion"
 	"github.com/twmb/franz-go/pkg/sasl"
 )
 
@@ -33,6 +34,9 @@ var ErrNoBroker = errors.New("kafka: no broker is configured: set kafka.bootstra
 // Settings says how to reach a cluster. The zero value names no broker.
 // Printing it shows no secret.
 type Settings struct {
+	// MaxVersions, if set, makes any broker answer like an older one. Only tests set it.
+	MaxVersions *kversion.Versions
+
 	brokers  []string
 	clientID string
 	tls      *tls.Config
@@ -104,6 +108,9 @@ func (s Settings) clientOptions(extra ...kgo.Opt) []kgo.Opt {
 		kgo.MetadataMinAge(100 * time.Millisecond),
 		kgo.RetryBackoffFn(Backoff),
 		kgo.RetryTimeout(5 * time.Second), // our own loops go on retrying, and log why
+	}
+	if s.MaxVersions != nil {
+		options = append(options, kgo.MaxVersions(s.MaxVersions))
 	}
 	if s.tls != nil {
 		options = append(options, kgo.DialTLSConfig(s.tls))

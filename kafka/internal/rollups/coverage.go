@@ -3,7 +3,9 @@ package rollups
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"time"
@@ -21,7 +23,7 @@ var errCoverageVersion = fmt.Errorf("the rollups were written by a newer build: 
 // coverage says which query records the rollups hold. It travels in the indexer
 // fee records, in the transaction that writes them, and is the rollups' only state.
 type coverage struct {
-	topicID      [16]byte
+	topic        cluster.Identity
 	closedBefore time.Time // the start of an hour
 	end          cluster.Offsets
 	resume       cluster.Offsets // every record below is held
@@ -32,10 +34,14 @@ func (c coverage) holds(record cluster.Record) bool {
 }
 
 func (c coverage) encode() *gatewaypb.Coverage {
-	message := &gatewaypb.Coverage{Version: coverageVersion, ClosedBefore: c.closedBefore.UnixMilli(), TopicId: c.topicID[:]}
+	message := &gatewaypb.Coverage{Version: coverageVersion, ClosedBefore: c.closedBefore.UnixMilli(), TopicId: c.topic.ID[:]}
 	for _, partition := range slices.Sorted(maps.Keys(c.end)) {
 		message.Partitions = append(message.Partitions,
 			&gatewaypb.PartitionCoverage{Partition: partition, End: c.end[partition], Resume: c.resume[partition]})
+	}
+	for _, mark := range c.topic.Landmarks {
+		message.Landmarks = append(message.Landmarks,
+			&gatewaypb.Landmark{Partition: mark.Partition, Offset: mark.Offset, Timestamp: mark.Time.UnixMilli(), Digest: mark.Digest})
 	}
 	return message
 }
@@ -45,7 +51,11 @@ func decodeCoverage(message *gatewaypb.Coverage) (*coverage, error) {
 		return nil, errCoverageVersion
 	}
 	c := &coverage{closedBefore: time.UnixMilli(message.ClosedBefore), end: cluster.Offsets{}, resume: cluster.Offsets{}}
-	copy(c.topicID[:], message.TopicId)
+	copy(c.topic.ID[:], message.TopicId)
+	for _, mark := range message.Landmarks {
+		c.topic.Landmarks = append(c.topic.Landmarks,
+			cluster.Landmark{Partition: mark.Partition, Offset: mark.Offset, Time: time.UnixMilli(mark.Timestamp), Digest: mark.Digest})
+	}
 	for _, p := range message.Partitions {
 		c.end[p.Partition], c.resume[p.Partition] = p.End, p.Resume
 	}
@@ -56,6 +66,7 @@ func decodeCoverage(message *gatewaypb.Coverage) (*coverage, error) {
 type history struct {
 	last       *coverage // nil if no record has one
 	newestHour time.Time // zero if there is no record
+	end        int64     // of the partition that is written
 }
 
 // readHistory reads the indexer fees topic up to the offsets that end returns.
@@ -73,6 +84,7 @@ func readHistory(ctx context.Context, options Options, end func(*cluster.Reader)
 	if err != nil {
 		return h, err
 	}
+	h.end = ends[0]
 	var unreadable error
 	r.Seek(starts)
 	err = r.ReadTo(ctx, ends, func(record cluster.Record) {
@@ -105,17 +117,28 @@ func isPlausibleHour(hour time.Time, record cluster.Record) bool {
 }
 
 // coverageOf returns how much of the input the history holds. Where titorelli
-// wrote last, or the offsets are another topic's, only hours tell: all input so
-// far, up to the newest hour written, is taken as held, and inferred is true.
-func (h history) coverageOf(ctx context.Context, input *cluster.Reader) (c coverage, inferred bool, err error) {
+// wrote last, or the input may be a copy of the topic that was read, only hours tell:
+// all input so far, up to the newest hour written, is taken as held, and inferred is true.
+func (h history) coverageOf(ctx context.Context, input *cluster.Reader, logger *slog.Logger) (c coverage, inferred bool, err error) {
+	if h.last != nil && h.newestHour.Before(h.last.closedBefore) {
+		switch err := h.last.match(ctx, input); {
+		case err == nil:
+			return *h.last, false, nil
+		case !errors.Is(err, cluster.ErrTopicReplaced):
+			return c, false, err
+		}
+		copied, err := input.Reset(ctx)
+		if err != nil || !copied {
+			return coverage{closedBefore: h.last.closedBefore}, false, err
+		}
+		logger.Warn("the queries topic was replaced, perhaps by a copy, so its records of hours already written are left out",
+			"topic", input.Topic, "newest_hour", h.newestHour.UTC())
+	}
 	ends, err := input.Ends(ctx)
 	if err != nil {
 		return c, false, err
 	}
-	if h.last != nil && h.last.topicID == input.Layout.ID && h.newestHour.Before(h.last.closedBefore) {
-		return *h.last, false, nil
-	}
-	c = coverage{topicID: input.Layout.ID, closedBefore: time.UnixMilli(0)}
+	c = coverage{closedBefore: time.UnixMilli(0)}
 	if h.newestHour.IsZero() {
 		return c, false, nil
 	}
@@ -123,6 +146,24 @@ func (h history) coverageOf(ctx context.Context, input *cluster.Reader) (c cover
 	resume, err := input.At(ctx, c.closedBefore)
 	c.resume = resume.Capped(ends)
 	return c, true, err
+}
+
+// match returns ErrTopicReplaced, or has the input return it later, unless the
+// input is the topic that the offsets belong to.
+func (c *coverage) match(ctx context.Context, input *cluster.Reader) error {
+	input.Expect(c.topic)
+	ends, err := input.Ends(ctx)
+	if err != nil || !input.Exists() {
+		return err
+	}
+	// An older build's coverage has no landmarks.
+	if len(c.topic.Landmarks) == 0 && (c.topic.ID != input.Layout.ID || c.topic.ID == [16]byte{} && c.end.Exceed(ends)) {
+		return cluster.ErrTopicReplaced
+	}
+	for partition, end := range ends { // which are lower only if the broker lost records
+		c.end[partition], c.resume[partition] = min(c.end[partition], end), min(c.resume[partition], end)
+	}
+	return nil
 }
 
 func hourOf(t time.Time) time.Time { return t.Truncate(time.Hour) }

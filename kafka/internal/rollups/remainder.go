@@ -2,8 +2,11 @@ package rollups
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"hash/maphash"
 	"log/slog"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -20,13 +23,14 @@ type remainder struct {
 	covered coverage
 	dedup   *dedup
 	logger  *slog.Logger
+	metrics *Metrics
 	badLog  *rate.Limiter
 	skipped int // malformed records
 	onQuery func(record cluster.Record, query *wire.Query)
 }
 
-func newRemainder(input *cluster.Reader, covered coverage, logger *slog.Logger, onQuery func(cluster.Record, *wire.Query)) *remainder {
-	return &remainder{Reader: input, covered: covered, dedup: newDedup(), logger: logger, badLog: rate.NewLimiter(1, 10), onQuery: onQuery}
+func newRemainder(input *cluster.Reader, covered coverage, options Options, onQuery func(cluster.Record, *wire.Query)) *remainder {
+	return &remainder{Reader: input, covered: covered, dedup: newDedup(), logger: options.Logger, metrics: options.Metrics, badLog: rate.NewLimiter(1, 10), onQuery: onQuery}
 }
 
 func (r *remainder) window() int64 { return dedupWindow(len(r.Layout.Leaders)) }
@@ -50,6 +54,24 @@ func (r *remainder) replay(ctx context.Context, floor cluster.Offsets) error {
 	return err
 }
 
+// startOver moves to the start of a topic that has replaced the input. If that may
+// be a copy, it returns ErrTopicReplaced: only the rollups can say what is new in it.
+func (r *remainder) startOver(ctx context.Context) error {
+	r.dedup.rebase(r.Next) // a batch whose acknowledgement was lost comes again
+	copied, err := r.Reset(ctx)
+	if err != nil {
+		return err
+	}
+	if copied {
+		return fmt.Errorf("%s: %w", r.Topic, cluster.ErrTopicReplaced)
+	}
+	r.logger.Warn("the queries topic was deleted and created again; any query in it that had not been read is lost", "topic", r.Topic)
+	r.covered = coverage{}
+	starts, err := r.At(ctx, time.Time{})
+	r.Seek(starts)
+	return err
+}
+
 func (r *remainder) take(record cluster.Record) {
 	held := r.covered.holds(record)
 	query, err := wire.DecodeQuery(record.Value)
@@ -57,13 +79,18 @@ func (r *remainder) take(record cluster.Record) {
 		if held {
 			return
 		}
+		r.metrics.malformed.Inc()
 		if r.skipped++; r.badLog.Allow() {
 			r.logger.Warn("skipped a malformed query record", "topic", r.Topic,
 				"partition", record.Partition, "offset", record.Offset, "error", err, "skipped", r.skipped)
 		}
 		return
 	}
-	if !r.dedup.repeats(query.RecordId, record, r.window()) && !held {
+	switch repeat := r.dedup.repeats(query.RecordId, record, r.window()); {
+	case held:
+	case repeat:
+		r.metrics.repeats.Inc()
+	default:
 		r.onQuery(record, query)
 	}
 }
@@ -122,8 +149,30 @@ func (d *dedup) repeats(recordID string, record cluster.Record, window int64) bo
 	return d.seen[id] > 1
 }
 
+// rebase puts what is remembered just before the start of a new topic.
+func (d *dedup) rebase(ends cluster.Offsets) {
+	for partition, recent := range d.recent {
+		for i := range recent {
+			recent[i].offset -= ends[partition]
+		}
+	}
+}
+
 // FollowFees is kafka.FollowFees. Of the topics it needs Queries and IndexerFees.
 func FollowFees(ctx context.Context, options Options, since time.Time, onFee func(wire.Fee), progress cluster.Progress) error {
+	options.Metrics = NewMetrics(nil)
+	guard, err := guardTopics(ctx, options, nil, options.Queries, options.IndexerFees)
+	if err != nil {
+		return err
+	}
+	defer guard.stop()
+	if current := progress.Current; current != nil {
+		progress.Current = func() {
+			if !guard.faulty.Load() {
+				current()
+			}
+		}
+	}
 	since = hourOf(since)
 	deliver := func(fee wire.Fee) {
 		if !fee.Time.Before(since) {
@@ -140,15 +189,19 @@ func FollowFees(ctx context.Context, options Options, since time.Time, onFee fun
 		return err
 	}
 	defer input.Close()
-	covered, _, err := past.coverageOf(ctx, input)
+	covered, _, err := past.coverageOf(ctx, input, options.Logger)
 	if err != nil {
 		return err
 	}
-	floor, err := input.At(ctx, since)
-	if err != nil {
+	starts, startErr := input.At(ctx, time.Time{})
+	floor, floorErr := input.At(ctx, since)
+	if err := errors.Join(startErr, floorErr); err != nil {
 		return err
 	}
-	rest := newRemainder(input, covered, options.Logger, func(record cluster.Record, query *wire.Query) {
+	if starts.Exceed(covered.resume) {
+		options.Logger.Warn("queries expired before they were rolled up, so their fees are missing", "topic", input.Topic, "rolled_up_before", covered.closedBefore.UTC())
+	}
+	rest := newRemainder(input, covered, options, func(record cluster.Record, query *wire.Query) {
 		for i, attempt := range query.IndexerQueries {
 			deliver(wire.Fee{Signer: query.Signer, Indexer: graph.IndexerID(attempt.Indexer), Value: query.Fees[i], Time: record.Time})
 		}
@@ -156,5 +209,17 @@ func FollowFees(ctx context.Context, options Options, since time.Time, onFee fun
 	if err := rest.replay(ctx, floor); err != nil {
 		return err
 	}
-	return rest.Follow(ctx, rest.take, progress)
+	input.OnExpired = func(partition int32, offsets int64) error { // the rollups may have them by now
+		return fmt.Errorf("%s: up to %d queries of partition %d expired before they were read", input.Topic, offsets, partition)
+	}
+	if progress.CaughtUp != nil {
+		progress.CaughtUp = sync.OnceFunc(progress.CaughtUp)
+	}
+	// Going on keeps the old topic's fees, which a new call might find nowhere.
+	for err == nil {
+		if err = rest.Follow(ctx, rest.take, progress); errors.Is(err, cluster.ErrTopicReplaced) {
+			err = rest.startOver(ctx)
+		}
+	}
+	return err
 }

@@ -30,6 +30,7 @@ type Options struct {
 	ID                                           string // of the group and the transactions
 	CloseDelay, Interval                         time.Duration
 	OpenHour                                     bool
+	Metrics                                      *Metrics
 }
 
 // closable returns the hour before which the clock lets hours be written.
@@ -42,11 +43,17 @@ func (o Options) closable(now time.Time) time.Time {
 
 // Run is kafka.RunRollups.
 func Run(ctx context.Context, options Options) error {
+	options.Metrics.takeDuty()
 	if err := createRollupTopics(ctx, options); err != nil {
 		return cluster.UnlessStopped(ctx, err)
 	}
 	runCtx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
+	guard, err := guardTopics(runCtx, options, fail, options.Queries, options.ClientFees, options.IndexerFees, options.IndexerQoS)
+	if err != nil {
+		return cluster.UnlessStopped(ctx, err)
+	}
+	defer guard.stop()
 	lead := &leadership{work: func(ctx context.Context) {
 		if err := leadRollups(ctx, options); err != nil {
 			fail(err)
@@ -61,7 +68,9 @@ func Run(ctx context.Context, options Options) error {
 	options.Logger.Info("rollups are standing by", "group", options.ID)
 	for failures := (cluster.Outage{Logger: options.Logger, Activity: "joining the rollups' group"}); runCtx.Err() == nil; {
 		if err := group.PollFetches(runCtx).Err(); err != nil {
-			failures.Failed(runCtx, err)
+			if failures.Failed(runCtx, err) {
+				options.Metrics.errors.Inc()
+			}
 		}
 	}
 	return cluster.UnlessStopped(ctx, context.Cause(runCtx))
@@ -87,7 +96,14 @@ func joinRollupGroup(ctx context.Context, options Options, lead *leadership) (*k
 		kgo.SessionTimeout(session),
 		kgo.RebalanceTimeout(session),
 		kgo.HeartbeatInterval(session/5),
-		kgo.OnPartitionsAssigned(whenFirst(func() { lead.assume(ctx) })),
+		kgo.OnPartitionsAssigned(func(assignCtx context.Context, client *kgo.Client, added map[string][]int32) {
+			whenFirst(func() { lead.assume(ctx) })(assignCtx, client, added)
+			if lead.held() {
+				options.Metrics.takeDuty()
+			} else {
+				options.Metrics.standBy()
+			}
+		}),
 		kgo.OnPartitionsRevoked(whenFirst(lead.resign)),
 		kgo.OnPartitionsLost(whenFirst(lead.resign)),
 	)
@@ -119,6 +135,12 @@ func (l *leadership) assume(ctx context.Context) {
 	}
 }
 
+func (l *leadership) held() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.stop != nil
+}
+
 func (l *leadership) resign() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -133,18 +155,21 @@ func (l *leadership) resign() {
 // settles any doubt about whether a transaction committed.
 func leadRollups(ctx context.Context, options Options) error {
 	options.Logger.Info("rollups are running here", "input", options.Queries)
+	options.Metrics.leader.Set(1)
+	defer options.Metrics.leader.Set(0)
 	for failures := 1; ; failures++ {
 		err := runTerm(ctx, options, func() { failures = 1 })
 		if ctx.Err() != nil || errors.Is(err, errCoverageVersion) {
 			return cluster.UnlessStopped(ctx, err)
 		}
+		options.Metrics.errors.Inc()
 		options.Logger.Warn("rollups start over from the last that were written", "error", err)
 		clock.Sleep(ctx, 10*conn.Backoff(failures))
 	}
 }
 
 // createRollupTopics creates the missing output topics. Only the first
-// partition is written, and the indexer fees hold the state, so they never expire.
+// partition is written, and the fees are the state and the bills, so they never expire.
 func createRollupTopics(ctx context.Context, options Options) error {
 	const clusterDefault = -1
 	client, err := options.Settings.NewClient()
@@ -155,8 +180,8 @@ func createRollupTopics(ctx context.Context, options Options) error {
 	failures := cluster.Outage{Logger: options.Logger, Activity: "creating the rollup topics"}
 	for _, topic := range []string{options.ClientFees, options.IndexerFees, options.IndexerQoS} {
 		settings := map[string]*string{"cleanup.policy": new("delete")}
-		if topic == options.IndexerFees {
-			settings["retention.ms"] = new("-1")
+		if topic != options.IndexerQoS {
+			settings["retention.ms"], settings["retention.bytes"] = new("-1"), new("-1")
 		}
 		for {
 			_, err := cluster.DescribeTopic(ctx, client, topic, false)
@@ -169,6 +194,7 @@ func createRollupTopics(ctx context.Context, options Options) error {
 			if !failures.Failed(ctx, fmt.Errorf("%s: %w", topic, err)) {
 				return ctx.Err()
 			}
+			options.Metrics.errors.Inc()
 		}
 	}
 	return nil

@@ -53,7 +53,7 @@ func TestAFencedTermWritesNothing(t *testing.T) {
 	t.Parallel()
 	broker, ctx := kafkatest.NewEmbedded(t), kafkatest.Context(t)
 	options := Options{
-		Settings: settingsFor(t, broker.Addr()), Interval: 10 * time.Millisecond, Logger: cluster.OrDiscard(nil),
+		Settings: settingsFor(t, broker.Addr()), Interval: 10 * time.Millisecond, Logger: cluster.OrDiscard(nil), Metrics: NewMetrics(nil),
 		ID: "rollups", Queries: "queries", ClientFees: "clients", IndexerFees: "fees", IndexerQoS: "qos",
 	}
 	send := func() {
@@ -128,7 +128,7 @@ func TestRollupsCloseAnHourByTheClock(t *testing.T) {
 // records than the window it also shows the memory that their ids take.
 func BenchmarkRollUp(b *testing.B) {
 	totals, query := newHourTotals(), testQuery()
-	rest := newRemainder(&cluster.Reader{}, coverage{}, cluster.OrDiscard(nil), totals.add)
+	rest := newRemainder(&cluster.Reader{}, coverage{}, Options{Logger: cluster.OrDiscard(nil), Metrics: NewMetrics(nil)}, totals.add)
 	var record cluster.Record
 	for b.Loop() {
 		record.Offset++

@@ -28,6 +28,9 @@ type term struct {
 
 // runTerm returns only with an error. It calls wrote after each commit.
 func runTerm(ctx context.Context, options Options, wrote func()) error {
+	if err := createRollupTopics(ctx, options); err != nil {
+		return err
+	}
 	output, err := newRollupWriter(ctx, options)
 	if err != nil {
 		return err
@@ -37,19 +40,55 @@ func runTerm(ctx context.Context, options Options, wrote func()) error {
 	if err != nil {
 		return err
 	}
+	options.Metrics.wrote(past.newestHour)
 	input, err := cluster.NewReader(options.Settings, options.Queries, options.Logger)
 	if err != nil {
 		return err
 	}
 	defer input.Close()
+	input.OnFailure = options.Metrics.errors.Inc
 	t := &term{options: options, output: output, wrote: wrote, open: map[int64]*hourTotals{}, progress: map[int32]time.Time{}}
 	if err := t.resume(ctx, past, input); err != nil {
 		return err
 	}
 	for err == nil {
-		err = t.cycle(ctx)
+		if err = t.cycle(ctx); errors.Is(err, cluster.ErrTopicReplaced) {
+			err = t.startOver(ctx)
+		}
 	}
 	return err
+}
+
+// startOver writes the open hours of an input that was replaced, since they can
+// no longer be rebuilt. The rest of those hours' queries then count as late.
+func (t *term) startOver(ctx context.Context) error {
+	t.options.Metrics.replaced.Inc()
+	old, ends := t.input.Identity(), maps.Clone(t.input.Next)
+	if err := t.input.startOver(ctx); err != nil {
+		return err
+	}
+	limit := hourOf(time.Now()).Add(time.Hour)
+	for hour := range t.open {
+		if next := time.UnixMilli(hour).Add(time.Hour); !next.After(limit) {
+			t.closedBefore = clock.Later(t.closedBefore, next)
+		}
+	}
+	due := t.takeDue()
+	for _, totals := range t.open { // dated ahead of our clock
+		clear(totals.first)
+	}
+	clear(t.progress)
+	if len(due) == 0 {
+		return nil
+	}
+	// With the old topic's coverage, which is the one that holds them.
+	return t.commit(ctx, due, coverage{topic: old, closedBefore: t.closedBefore, end: ends, resume: ends})
+}
+
+func (t *term) expired(partition int32, offsets int64) error {
+	t.options.Metrics.expired.Add(float64(offsets))
+	t.options.Logger.Warn("queries expired before they were rolled up", "partition", partition, "at_most", offsets)
+	return nil
 }
 
 // resume rebuilds the open hours from the input.
@@ -62,17 +101,18 @@ func (t *term) resume(ctx context.Context, past history, input *cluster.Reader) 
 	if err != nil {
 		return err
 	}
-	covered, inferred, err := past.coverageOf(ctx, input)
+	covered, inferred, err := past.coverageOf(ctx, input, t.options.Logger)
 	if err != nil {
 		return err
 	}
 	for partition, resume := range covered.resume {
 		if lost := starts[partition] - resume; lost > 0 {
-			t.options.Logger.Warn("queries expired before they were rolled up", "partition", partition, "at_most", lost)
+			_ = t.expired(partition, lost)
 		}
 	}
+	input.OnExpired = t.expired
 	t.closedBefore = covered.closedBefore
-	t.input = newRemainder(input, covered, t.options.Logger, t.add)
+	t.input = newRemainder(input, covered, t.options, t.add)
 	if err := t.input.replay(ctx, starts); err != nil {
 		return err
 	}
@@ -109,6 +149,9 @@ func (t *term) takeOver(ctx context.Context, inferred bool) error {
 
 func (t *term) add(record cluster.Record, query *wire.Query) {
 	hour := hourOf(record.Time)
+	if hour.Before(t.closedBefore) && !t.options.OpenHour {
+		t.options.Metrics.late.Inc()
+	}
 	totals := t.open[hour.UnixMilli()]
 	if totals == nil {
 		totals = newHourTotals()
@@ -132,6 +175,9 @@ func (t *term) cycle(ctx context.Context) error {
 	})
 	if err == nil {
 		err = t.close(ctx, closable)
+	}
+	if err == nil {
+		t.options.Metrics.currentAt(started)
 	}
 	for next := started.Add(t.options.Interval); err == nil && time.Now().Before(next); {
 		_, err = t.input.Poll(ctx, time.Until(next), t.input.take)
@@ -182,12 +228,16 @@ func (t *term) takeDue() map[int64]*hourTotals {
 }
 
 func (t *term) write(ctx context.Context, due map[int64]*hourTotals) error {
-	covered := coverage{topicID: t.input.Layout.ID, closedBefore: t.closedBefore, end: t.input.Next, resume: maps.Clone(t.input.Next)}
+	covered := coverage{topic: t.input.Identity(), closedBefore: t.closedBefore, end: t.input.Next, resume: maps.Clone(t.input.Next)}
 	for _, totals := range t.open {
 		for partition, offset := range totals.first {
 			covered.resume[partition] = min(covered.resume[partition], offset)
 		}
 	}
+	return t.commit(ctx, due, covered)
+}
+
+func (t *term) commit(ctx context.Context, due map[int64]*hourTotals, covered coverage) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -195,6 +245,7 @@ func (t *term) write(ctx context.Context, due map[int64]*hourTotals) error {
 		return err
 	}
 	t.wrote()
+	t.options.Metrics.wrote(t.output.newestHour)
 	newest := time.UnixMilli(slices.Max(slices.Collect(maps.Keys(due))))
 	level := slog.LevelInfo
 	if t.options.OpenHour {

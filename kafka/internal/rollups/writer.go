@@ -17,12 +17,11 @@ import (
 	"graphgateway/internal/pb/gatewaypb"
 	"graphgateway/kafka/internal/cluster"
 	"graphgateway/kafka/internal/conn"
+	"graphgateway/kafka/internal/topics"
 	"graphgateway/kafka/internal/wire"
 )
 
 const (
-	// maxRollupBytes keeps a record under a broker's default limit.
-	maxRollupBytes = 900_000
 	// writeGrace lets a write finish when its term is stopped, so that a clean
 	// stop leaves no open transaction and no missing trailer.
 	writeGrace = 5 * time.Second
@@ -34,6 +33,7 @@ type rollupWriter struct {
 	transactional *kgo.Client
 	plain         *kgo.Client
 	newestHour    time.Time
+	feesEnd       int64           // the indexer fees topic reaches this offset at least
 	writeCtx      context.Context // ends writeGrace after the term
 	abort         context.CancelFunc
 }
@@ -90,7 +90,7 @@ func (w *rollupWriter) recover(ctx context.Context) (history, error) {
 	if err != nil {
 		return past, err
 	}
-	w.newestHour = past.newestHour
+	w.newestHour, w.feesEnd = past.newestHour, past.end
 	if past.last != nil && past.newestHour.Before(past.last.closedBefore) {
 		err = w.writeTrailers(ctx)
 	}
@@ -140,12 +140,30 @@ func (w *rollupWriter) write(hours map[int64]*hourTotals, covered coverage) erro
 		err = w.transactional.ProduceSync(ctx, records...).FirstErr()
 	}
 	if err == nil {
+		err = w.checkOffsets(records)
+	}
+	if err == nil {
 		err = w.transactional.EndTransaction(ctx, kgo.TryCommit)
 	}
 	if err != nil {
 		return fmt.Errorf("writing rollups: %w", err)
 	}
 	return w.writeTrailers(ctx)
+}
+
+// checkOffsets keeps a coverage out of a new indexer fees topic, which lacks the
+// hours that it claims. Without topic ids, only the offsets give that away.
+func (w *rollupWriter) checkOffsets(written []*kgo.Record) error {
+	for _, record := range written {
+		if record.Topic != w.options.IndexerFees || record.Offset < 0 { // a broker may not repeat the offset of a retry
+			continue
+		}
+		if record.Offset < w.feesEnd {
+			return fmt.Errorf("%s has lost its records", record.Topic)
+		}
+		w.feesEnd = record.Offset + 1
+	}
+	return nil
 }
 
 func (w *rollupWriter) encodeHour(hour int64, totals *hourTotals, covered *gatewaypb.Coverage) (records []*kgo.Record, err error) {
@@ -174,7 +192,7 @@ func splitRows[Row proto.Message](rows []Row) (parts [][]Row) {
 	start, size := 0, 0
 	for i, row := range rows {
 		rowSize := proto.Size(row) + framing
-		if size += rowSize; size > maxRollupBytes {
+		if size += rowSize; size > topics.MaxRollupBytes {
 			parts = append(parts, rows[start:i])
 			start, size = i, rowSize
 		}
