@@ -33,11 +33,14 @@ type Chain struct {
 	mu    sync.Mutex // held while mining
 }
 
+func anvilPath() string {
+	return filepath.Join(modules(), "@foundry-rs", "anvil-"+runtime.GOOS+"-"+runtime.GOARCH, "bin", "anvil")
+}
+
 func startChain(t testing.TB) *Chain {
 	t.Helper()
 	genesis := time.Now().Unix() - FirstHead*historySpacing - 60
-	path := filepath.Join(modules(), "@foundry-rs", "anvil-"+runtime.GOOS+"-"+runtime.GOARCH, "bin", "anvil")
-	c := &Chain{t: t, anvil: anviltest.Start(t, path, "--timestamp", fmt.Sprint(genesis)), idle: func() {}}
+	c := &Chain{t: t, anvil: anviltest.Start(t, anvilPath(), "--timestamp", fmt.Sprint(genesis)), idle: func() {}}
 	t.Cleanup(c.Idle)
 	c.call(nil, "anvil_setBlockTimestampInterval", historySpacing)
 	c.call(nil, "anvil_mine", FirstHead)

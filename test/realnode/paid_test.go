@@ -87,7 +87,7 @@ func wantAttested(t *testing.T, reply gatewaytest.Reply, query string, deploymen
 	manager, _ := graph.ParseAddress(disputeManager) // the constant is valid
 	request, response := graph.Keccak256([]byte(gatewaytest.Body(query))), graph.Keccak256(reply.Body)
 	domain := graph.NewAttestationDomain(devnet.ChainID, manager)
-	if err := domain.Verify(&attestation, allocationOf(t, deployment), deployment, request, response); err != nil {
+	if err := domain.Verify(&attestation, allocationOf(t, deployment, allocationEpoch), deployment, request, response); err != nil {
 		t.Error(err)
 	}
 }

@@ -70,12 +70,18 @@ func (p *postgres) command(name string, args ...string) *exec.Cmd {
 	return c
 }
 
-func (p *postgres) try(database string, args ...string) error {
+func (p *postgres) run(database string, args ...string) ([]byte, error) {
 	args = append([]string{"-X", "-v", "ON_ERROR_STOP=1", "-d", postgresURL(p.port, database)}, args...)
-	if output, err := proctest.Command(filepath.Join(p.bin, "psql"), args...).CombinedOutput(); err != nil {
-		return fmt.Errorf("psql: %w: %s", err, output)
+	output, err := proctest.Command(filepath.Join(p.bin, "psql"), args...).CombinedOutput()
+	if err != nil {
+		return nil, fmt.Errorf("psql: %w: %s", err, output)
 	}
-	return nil
+	return output, nil
+}
+
+func (p *postgres) try(database string, args ...string) error {
+	_, err := p.run(database, args...)
+	return err
 }
 
 func (p *postgres) psql(database string, args ...string) {

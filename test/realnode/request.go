@@ -20,7 +20,16 @@ type Reply struct {
 
 // Post sends body, as it is, labelled as JSON.
 func Post(url string, body []byte) (Reply, error) {
-	response, err := client.Post(url, "application/json", bytes.NewReader(body))
+	request, err := http.NewRequest(http.MethodPost, url, bytes.NewReader(body))
+	if err != nil {
+		return Reply{}, err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	return do(request)
+}
+
+func do(request *http.Request) (Reply, error) {
+	response, err := client.Do(request)
 	if err != nil {
 		return Reply{}, err
 	}
