@@ -95,7 +95,7 @@ groups:
         expr: increase(gw_x402_requests_total{result="settlement_unknown"}[10m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: An x402 payer may have been charged without an answer. The log has the payer and nonce.
+          summary: An x402 payer may have been charged without an answer. The log has the payer, nonce and any transaction.
   - name: gateway-payments
     rules:
       - alert: AggregatorRefusing

@@ -10,7 +10,7 @@ import (
 func (g *Gateway) paymentChecks(report *check.Report) (steps []check.Step) {
 	if g.cfg.X402 != nil {
 		steps = append(steps, check.Step{
-			Name: "x402", Remedy: "check facilitator_url and facilitator_headers, and that the facilitator handles the chain",
+			Name: "x402", Remedy: "check facilitator_url, facilitator_headers and facilitator_key, and that the facilitator handles the chain",
 			Try: func(ctx context.Context) (string, error) { return x402.Check(ctx, x402Options(g.cfg)) },
 		})
 	}

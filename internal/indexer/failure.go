@@ -113,7 +113,7 @@ func refusal(request *Request, response *httppool.Reply) *Failure {
 	f.Message = complaint(body)
 	switch status := response.Status; {
 	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit && !request.Own:
-		f.blaming(BlameQuery)
+		return f.blaming(BlameQuery)
 	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
 		f.RetryAfter = retryAfter(response.Header("Retry-After"))
 	case slices.Contains(provokedStatuses, status):

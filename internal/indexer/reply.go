@@ -177,7 +177,7 @@ func unattested(answer *Answer) *Failure {
 	switch {
 	case answer.BadRequest:
 		f.Detail += ": " + f.Message
-		f.blaming(BlameQuery)
+		return f.blaming(BlameQuery)
 	case strings.HasPrefix(f.Message, nodeHungUp):
 		f.Blame = BlameUnclear
 	}

@@ -45,7 +45,7 @@ func (r *Reply) judge(answer *Answer) *Failure {
 	case r.request.Own && result.hasMembers && !result.hasData && len(result.errors) == 0:
 		f = fail(graph.ReasonBadResponse, "missing response")
 		if f.Message = complaint(answer.Body); result.badRequest {
-			f.blaming(BlameQuery)
+			f = f.blaming(BlameQuery)
 		} else if strings.HasPrefix(f.Message, nodeHungUp) {
 			return f.blaming(BlameUnclear)
 		}

@@ -79,7 +79,10 @@ func TestLosingKafkaAfterCatchingUpIsAWarning(t *testing.T) {
 }
 
 func get(t *testing.T, url string) string {
-	response := must(http.DefaultClient.Do(must(http.NewRequestWithContext(patient(t), http.MethodGet, url, nil))))
+	response, err := http.DefaultClient.Do(must(http.NewRequestWithContext(patient(t), http.MethodGet, url, nil)))
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer response.Body.Close()
 	return string(must(io.ReadAll(response.Body)))
 }

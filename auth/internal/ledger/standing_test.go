@@ -70,7 +70,10 @@ func TestAUsedAccountDisplacesAnUnusedOne(t *testing.T) {
 		r := f.open("")
 		defer r.sharer.redis.Close()
 		r.Foresee(func(yield func(ID, USD) bool) {
-			for i := 0; i < 2*maxStanding && yield(ID{2, byte(i), byte(i >> 8)}, 100_000); i++ {
+			for i := range 2 * maxStanding {
+				if !yield(ID{2, byte(i), byte(i >> 8)}, 100_000) {
+					return
+				}
 			}
 		})
 		r.sharer.standing.survey(r.Ledger)

@@ -43,7 +43,7 @@ func TestOneListOfSignersServesTheAggregatorAndTheEscrowManager(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	stopped := make(chan error)
 	go func() { stopped <- aggregator.Run(ctx) }()
-	defer func() { stop(); <-stopped }()
+	defer func() { stop(); must(0, <-stopped) }()
 
 	transport := &http.Transport{Protocols: new(http.Protocols)}
 	transport.Protocols.SetUnencryptedHTTP2(true)

@@ -36,8 +36,11 @@ func ask(c net.Conn, path string) error {
 	if _, err := io.WriteString(c, "GET /"+path+" HTTP/1.1\r\nHost: a\r\n\r\n"); err != nil {
 		return err
 	}
-	_, err := http.ReadResponse(bufio.NewReader(c), nil)
-	return err
+	response, err := http.ReadResponse(bufio.NewReader(c), nil)
+	if err != nil {
+		return err
+	}
+	return response.Body.Close()
 }
 
 func TestWhichConnectionMakesRoom(t *testing.T) {
