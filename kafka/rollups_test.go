@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 	"google.golang.org/protobuf/proto"
 
 	"graphgateway/graph"
@@ -160,6 +161,27 @@ func TestRollupsRefuseNewerCoverage(t *testing.T) {
 	if err := RunRollups(kafkatest.Context(t), r.options); err == nil || !strings.Contains(err.Error(), "newer build") {
 		t.Fatalf("got %v", err)
 	}
+}
+
+func TestRollupsStopDuringAWriteThatIsNeverAnswered(t *testing.T) {
+	t.Parallel()
+	broker, sent, stopped := kafkatest.NewEmbedded(t), make(chan bool, 1), make(chan bool)
+	r := newRollupRig(t, broker, "")
+	r.send(testQuery(0, r.hour(0)), 0)
+	broker.Cluster.ControlKey(int16(kmsg.Produce), func(request kmsg.Request) (kmsg.Response, error, bool) {
+		if request.(*kmsg.ProduceRequest).TransactionID == nil { // a trailer
+			broker.Stop()
+			select {
+			case sent <- true:
+			default:
+			}
+		}
+		return nil, nil, false
+	})
+	stop := r.start()
+	receive(t, sent)
+	go func() { stop(); close(stopped) }()
+	receive(t, stopped)
 }
 
 func TestRollupsOutliveAnOutage(t *testing.T) {

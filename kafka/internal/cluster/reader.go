@@ -67,6 +67,7 @@ func (r *Reader) connect() error {
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.KeepControlRecords(), // they take offsets, so they show progress
 		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
+		kgo.DisableFetchSessions(), // they save little on one topic, and the client's Close races with their fetches
 		kgo.FetchMaxBytes(fetchBytes),
 		kgo.FetchMaxPartitionBytes(fetchBytes),
 		kgo.FetchMaxWait(500*time.Millisecond), // a partition that is added waits for the fetch under way

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kadm"
@@ -35,7 +36,7 @@ type rollupWriter struct {
 	newestHour    time.Time
 	feesEnd       int64           // the indexer fees topic reaches this offset at least
 	writeCtx      context.Context // ends writeGrace after the term
-	abort         context.CancelFunc
+	close         func()
 }
 
 // newRollupWriter fences every earlier writer and aborts its open transaction.
@@ -61,18 +62,18 @@ func newRollupWriter(ctx context.Context, options Options) (*rollupWriter, error
 		plain.Close()
 		return nil, err
 	}
-	w := &rollupWriter{options: options, transactional: transactional, plain: plain, writeCtx: writeCtx, abort: abort}
+	w := &rollupWriter{options: options, transactional: transactional, plain: plain, writeCtx: writeCtx}
+	w.close = sync.OnceFunc(func() {
+		abort()
+		transactional.Close()
+		plain.Close()
+	})
+	context.AfterFunc(writeCtx, w.close) // nothing else ends the wait for a record that may have been stored
 	if _, _, err := transactional.ProducerID(ctx); err != nil {
 		w.close()
 		return nil, fmt.Errorf("starting transactions: %w", err)
 	}
 	return w, nil
-}
-
-func (w *rollupWriter) close() {
-	w.abort()
-	w.transactional.Close()
-	w.plain.Close()
 }
 
 // recover reads what earlier terms wrote, and adds the trailers that the last
