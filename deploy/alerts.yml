@@ -122,3 +122,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The escrow manager has a warning in its log, such as a revoked signer.
+      - alert: RollupsBehind
+        expr: gw_rollups_behind_seconds > 600 or (up == 0 and on (job, instance) last_over_time(gw_rollups_leader[1h]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The rollups are stalled or down.
+      - alert: RollupsLostQueries
+        expr: increase(gw_rollups_dropped_total{reason!="repeat"}[10m]) > 0 or increase(gw_rollups_input_replaced_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Fees may be missing from the rollups.
+      - alert: RollupsTopicUnsafe
+        expr: gw_rollups_topic_problems{kind="fault"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A topic's setting loses fees.
