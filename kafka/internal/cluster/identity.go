@@ -49,7 +49,8 @@ func (id *Identity) add(mark Landmark) {
 	if n := len(id.Landmarks); n > 0 {
 		mark.serial = id.Landmarks[n-1].serial + 1
 	}
-	marks := append(id.Landmarks, mark)
+	id.Landmarks = append(id.Landmarks, mark)
+	marks := id.Landmarks
 	if len(marks) > maxLandmarks {
 		spare, least := 0, math.Inf(1)
 		for i := 1; i < len(marks)-1; i++ {
