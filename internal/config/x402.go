@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"graphgateway/graph"
-	"graphgateway/internal/x402/cdp"
+	"graphgateway/internal/lib/cdp"
 )
 
 // X402 configures payment by the query, in USDC.

@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/cdp"
 	"graphgateway/internal/lib/redact"
 	"graphgateway/internal/lib/text"
-	"graphgateway/internal/x402/cdp"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"graphgateway/internal/x402/cdp"
+	"graphgateway/internal/lib/cdp"
 )
 
 func TestATokenServesOneCallForTwoMinutes(t *testing.T) {

@@ -18,7 +18,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"graphgateway/internal/x402/cdp"
+	"graphgateway/internal/lib/cdp"
 )
 
 func must[T any](value T, err error) T {
