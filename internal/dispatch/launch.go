@@ -23,7 +23,7 @@ func (s *search) replenish(now time.Time) {
 		if fresh {
 			least = noBar
 		}
-		if limit = min(limit, free+len(spare), s.worthAsking(onTime)); limit <= 0 {
+		if limit = min(limit, free+len(spare), s.worthAsking(now)); limit <= 0 {
 			return
 		}
 		if s.held != nil {

@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -95,9 +96,10 @@ func (s *search) timedOut(a *attempt) {
 
 // worthAsking bounds the attempts to start now. Once the query is in doubt, each
 // round runs to its end, and is no larger than it takes to settle the doubt.
-func (s *search) worthAsking(onTime int) int {
+func (s *search) worthAsking(now time.Time) int {
+	onTime := func(a *attempt) bool { return a.live() && now.Before(a.lateAt) } // a probe too
 	switch {
-	case onTime > 0 && (s.objections.total > 0 || s.pause > 0):
+	case (s.objections.total > 0 || s.pause > 0) && slices.ContainsFunc(s.attempts, onTime):
 		return 0
 	case s.pause > 0:
 		return 1
