@@ -5,6 +5,7 @@ package test
 import (
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -57,6 +58,10 @@ func TestImportsPointDown(t *testing.T) {
 	for line := range strings.Lines(string(out)) {
 		paths := strings.Fields(line)
 		importer := strings.TrimPrefix(paths[0], module)
+		// The test cache sees only the files that the test itself looks at.
+		if _, err := os.ReadDir(filepath.Join("..", importer)); err != nil {
+			t.Error(err)
+		}
 		part, layer := partOf(importer)
 		if layer < 0 {
 			t.Errorf("%s is no part of the layout: put it inside one, or add it to the layers and to docs/architecture.md", importer)

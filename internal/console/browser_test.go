@@ -87,7 +87,7 @@ func TestConsoleInChromium(t *testing.T) {
 
 	visit("query", "Variables")
 	c.click("[name=explain]")
-	shows("nobody was paid", "picked", "excluded")
+	shows("nobody was paid", "picked", "in reserve", "offline")
 	c.click("[name=run]")
 	shows("txCount", "verified", "won", "BadResponse", "Digest", " GRT")
 	c.enter("[name=target]", markup)
