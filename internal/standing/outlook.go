@@ -114,7 +114,7 @@ func (v *view) outlook(request Request) Outlook {
 	}
 	o.SuccessRate, o.Latency = known.history.Expect(v.now)
 	o.Late, o.Overdue = known.history.Patience()
-	o.BackingOff = known.history.BackingOff() || known.suspected(request) || v.now.Before(known.quietUntil.Time(v.now))
+	o.BackingOff = known.history.BackingOff() || known.suspected(request) || known.quiet(v.now)
 	o.ProbeDue = known.probeDue(request, v.now)
 	return o
 }

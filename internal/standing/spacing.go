@@ -78,7 +78,7 @@ func (p *Page) Admit(to *discovery.Indexer, request Request, again bool, now tim
 	}
 	spaced := !to.Own && !again
 	lastResort := r.history.BackingOff() || r.unanswered.holdsBack(request.Caller)
-	if instant.Of(now) < r.quietUntil || spaced && lastResort && r.lastResortAt.Age(now) < lastResortEvery {
+	if r.quiet(now) || spaced && lastResort && r.lastResortAt.Age(now) < lastResortEvery {
 		detail := "backing off after " + r.lastTrouble().Error()
 		return false, &indexer.Failure{Exclusion: graph.Exclusion{Reason: graph.ReasonBackingOff, Detail: detail}}
 	}
@@ -127,8 +127,11 @@ func (r *record) suspected(request Request) bool {
 	return i >= 0 && !r.refusals[i].failure.Lasting
 }
 
+// quiet reports whether the indexer's Retry-After still holds.
+func (r *record) quiet(now time.Time) bool { return instant.Of(now) < r.quietUntil }
+
 func (r *record) probeDue(request Request, now time.Time) bool {
-	return r.history.ProbeDue(now) && instant.Of(now) >= r.quietUntil &&
+	return r.history.ProbeDue(now) && !r.quiet(now) &&
 		(!r.suspected(request) || r.askedAt.Age(now) >= suspectProbeEvery)
 }
 

@@ -90,7 +90,7 @@ func (v *view) status() (Status, graph.Reason) {
 		return StatusUnhealthy, graph.ReasonFailed
 	case v.indexing.Health == discovery.Paused:
 		return StatusUnhealthy, graph.ReasonPaused
-	case v.backingOff(), v.known != nil && v.now.Before(v.known.quietUntil.Time(v.now)):
+	case v.backingOff(), v.known != nil && v.known.quiet(v.now):
 		return StatusUnhealthy, v.known.lastTrouble().Reason
 	case v.progress.Behind > StaleAfter:
 		return StatusSyncing, graph.ReasonTooFarBehind

@@ -52,7 +52,9 @@ func (c *chain) readAll(ctx context.Context, block rpc.BlockNumber, reads []*rea
 		alone = nil
 		for group := range slices.Chunk(reads, readsPerMulticall) {
 			if err := c.readTogether(ctx, block, group); throttled(err) {
-				c.settle(group, err)
+				for _, r := range group {
+					c.finish(r, nil, err)
+				}
 			} else if err != nil {
 				alone = append(alone, group...)
 			}
@@ -70,12 +72,6 @@ func (c *chain) readAll(ctx context.Context, block rpc.BlockNumber, reads []*rea
 
 func callArgs(to common.Address, data hexutil.Bytes, block rpc.BlockNumber) []any {
 	return []any{map[string]any{"to": to, "data": data}, block}
-}
-
-func (c *chain) settle(reads []*read, err error) {
-	for _, r := range reads {
-		c.finish(r, nil, err)
-	}
 }
 
 func (c *chain) finish(r *read, output []byte, err error) {
