@@ -57,6 +57,13 @@ func Inspect(body []byte) (Provenance, error) {
 	return Provenance{meta.Deployment, meta.Block.Number, answer.Extensions.Tampered}, nil
 }
 
+// LacksRow reports whether an answer to Query, or to any query for the symbols
+// of the first three tokens or more, is that of an indexer with FaultDropsRow.
+func LacksRow(body []byte) bool {
+	has := func(index int) bool { return bytes.Contains(body, []byte(`"`+tokens[index].symbol+`"`)) }
+	return has(droppedToken+1) && !has(droppedToken)
+}
+
 // answerKey is all that an answer depends on, so indexers share them.
 type answerKey struct {
 	deployment       *deployment
@@ -67,6 +74,7 @@ type answerKey struct {
 	noTimestamps     bool
 	request          graph.Hash
 	tampered         bool
+	dropsRow         bool
 }
 
 // answer is graph-node's, with everything derived from it. Signatures are
@@ -100,7 +108,9 @@ func (n *Network) answer(key answerKey, request gql.Request) *answer {
 	result := schema.Query(store.Source{
 		Deployment: key.deployment.text, Chain: followed, Earliest: key.earliest, Latest: key.latest,
 		FirstError: key.firstError, MaxFirst: key.maxFirst, NoTimestamps: key.noTimestamps,
-		Table: func(entity string, block uint64) store.Rows { return market{followed, block}.table(entity) },
+		Table: func(entity string, block uint64) store.Rows {
+			return market{followed, block, key.dropsRow}.table(entity)
+		},
 	}, request)
 	if result.Crashed { // what indexer-service makes of that
 		result.Body = fmt.Appendf(nil, `{"message":"Failed to process query: error sending request for url (http://127.0.0.1:8000/subgraphs/id/%s)"}`, key.deployment.text)

@@ -44,6 +44,7 @@ const (
 	FaultAltered       Fault = "altered"        // tampered answers, with the true answer's attestation
 	FaultNoAttestation Fault = "no-attestation" // tampered answers, with none
 	FaultWrongPOI      Fault = "wrong-poi"      // tampered answers, well attested, and WrongPOI in /status
+	FaultDropsRow      Fault = "drops-row"      // its database lacks a row of each table, and nothing else shows it: see LacksRow
 
 	FaultNoEscrow         Fault = "no-escrow"          // does not know the signer: 402
 	FaultNoBalance        Fault = "no-balance"         // sees the payer's escrow as empty: 400
@@ -70,7 +71,7 @@ func Faults() []Fault {
 		FaultStoreError, FaultNoDatabase, FaultSlowStatus, FaultNoStatus,
 		FaultStale, FaultStaleAnswers, FaultFalseHead, FaultStuckChain,
 		FaultUnstarted, FaultPaused, FaultFailed, FaultNonFatal, FaultPassingError,
-		FaultForged, FaultAltered, FaultNoAttestation, FaultWrongPOI,
+		FaultForged, FaultAltered, FaultNoAttestation, FaultWrongPOI, FaultDropsRow,
 		FaultNoEscrow, FaultNoBalance, FaultDenied, FaultWrongPayer, FaultWrongDataService, FaultClockSkew, FaultValueLimit, FaultNoStorage,
 	}
 }

@@ -24,6 +24,28 @@ func TestTamperingIsMarkedAndOnlyAWrongPOIVerifies(t *testing.T) {
 	})
 }
 
+func TestADroppedRowShowsOnlyInTheData(t *testing.T) {
+	onFakeTime(t, one(IndexerSpec{}), func(t *testing.T, h *harness, i *Indexer) {
+		probe := request(fmt.Sprintf(`{indexingStatuses {health synced} publicProofsOfIndexing(requests: [{deployment: "%s", blockNumber: "2000"}]) {proofOfIndexing}}`, h.Deployment()))
+		healthy := h.post(i.URL()+"status", probe).body
+		want(t, "the true answer lacks a row", LacksRow([]byte(h.ask(i, Query).GraphQLResponse)), false)
+
+		i.SetFault(FaultDropsRow)
+		r := h.ask(i, Query)
+		want(t, "lacks a row, verifies, marked",
+			[...]bool{LacksRow([]byte(r.GraphQLResponse)), h.attested(r, i.Allocation(h.Deployment()), h.Deployment()), inspect(t, r.GraphQLResponse).Tampered},
+			[...]bool{true, true, false})
+		want(t, "status", h.post(i.URL()+"status", probe).body, healthy)
+		want(t, "an old block, from its graph-node", h.post(queryURL(i.GraphNodeURL(), h.Deployment()), request(`{
+			tokens(first: 3, block: {number: 1010}) {symbol}
+			old: swaps(first: 2, block: {number: 1010}) {blockNumber}
+			new: swaps(first: 2, orderBy: timestamp, orderDirection: desc, block: {number: 1010}) {blockNumber}}`)).body,
+			`{"data":{"tokens":[{"symbol":"GRT"},{"symbol":"USDC"},{"symbol":"WBTC"}],`+
+				`"old":[{"blockNumber":"1000"},{"blockNumber":"1002"}],"new":[{"blockNumber":"1010"},{"blockNumber":"1008"}]}}`)
+		wantReply(t, h.ask(i, `{swaps {tokenIn {id}}}`), http.StatusOK, "Null value resolved for non-null field `tokenIn`")
+	})
+}
+
 func TestWhatEachFaultClaimsAndServes(t *testing.T) {
 	const day = 86_400
 	onFakeTime(t, one(IndexerSpec{}), func(t *testing.T, h *harness, i *Indexer) {

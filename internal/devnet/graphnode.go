@@ -91,7 +91,7 @@ func (i *Indexer) answer(q *query, c condition) *answer {
 	p := i.progress(held.deployment, c)
 	return i.network.answer(answerKey{
 		deployment: held.deployment, eras: len(p.chain.eras), earliest: p.earliest, latest: p.latest, firstError: p.firstError,
-		maxFirst: i.spec.MaxFirst, noTimestamps: i.spec.NoTimestamps, request: q.hash, tampered: c.tampers(),
+		maxFirst: i.spec.MaxFirst, noTimestamps: i.spec.NoTimestamps, request: q.hash, tampered: c.tampers(), dropsRow: c.has(FaultDropsRow),
 	}, q.request)
 }
 

@@ -22,6 +22,9 @@ var newSwapsSchema = strings.Replace(swapsSchema, "symbol: String!", "symbol: St
 // swapsKept makes any filter or order cheap: the subgraph deletes older swaps.
 const swapsKept = 1000
 
+// droppedToken is the one that FaultDropsRow lacks.
+const droppedToken = 1
+
 type token struct {
 	symbol, name string
 	decimals     int64
@@ -37,8 +40,9 @@ var tokens = [...]token{
 // market is the token-and-swap subgraph at one block. Each block has one swap,
 // from one token to the next, and all data follows from block numbers.
 type market struct {
-	chain timeline
-	block uint64
+	chain    timeline
+	block    uint64
+	dropsRow bool
 }
 
 func (m market) table(entity string) store.Rows {
@@ -56,8 +60,14 @@ func (m market) swaps(entity func(block uint64) store.Entity) store.Rows {
 	oldest := m.block - count + 1
 	return store.Rows{
 		Len: int(count),
-		At:  func(i int) store.Entity { return entity(oldest + uint64(i)) },
-		ID:  func(i int) string { return swapID(oldest + uint64(i)) },
+		At: func(i int) store.Entity {
+			// This table slides, and queries read it from either end.
+			if m.dropsRow && (i == 1 || i == int(count)-2) {
+				return nil
+			}
+			return entity(oldest + uint64(i))
+		},
+		ID: func(i int) string { return swapID(oldest + uint64(i)) },
 	}
 }
 
@@ -69,6 +79,9 @@ func tokensSwapped(block uint64) (in, out int) {
 }
 
 func (m market) token(index int) store.Entity {
+	if m.dropsRow && index == droppedToken {
+		return nil
+	}
 	return fields(func(name string) any {
 		switch name {
 		case "id":
