@@ -16,6 +16,7 @@ type Grant struct {
 	key, user string
 	rules     *rules // nil: unrestricted
 	limits    Limits
+	quorum    int
 	account   digest
 	ledger    *ledger.Ledger // nil: nothing is counted
 }
@@ -47,6 +48,9 @@ func (g *Grant) AllowsSubgraph(id graph.SubgraphID) bool {
 func (g *Grant) AllowsDeployment(of []graph.SubgraphID) bool {
 	return !g.Restricted() || slices.ContainsFunc(of, g.AllowsSubgraph)
 }
+
+// Quorum returns how many indexers must agree on an answer, or 0 if the key asks for no agreement.
+func (g *Grant) Quorum() int { return g.quorum }
 
 // Admit counts a query against the rate limits of the caller and of the key.
 // A refused query counts against neither.

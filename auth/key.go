@@ -62,6 +62,15 @@ type Key struct {
 	Subgraphs []graph.SubgraphID
 	Domains   []string
 	Limits    Limits
+	Quorum    int // how many indexers must agree on an answer: 2 or 3; 0 is not set
+}
+
+// readQuorum reports false for a quorum that no query could be held to.
+func readQuorum(n int) (uint8, bool) {
+	if n != 2 && n != 3 {
+		return 0, false
+	}
+	return uint8(n), true
 }
 
 // digest stands for a key, or names an account, without revealing it.
@@ -88,8 +97,9 @@ func identityDigest(id string) digest { return ledger.IDOf([]byte("id:" + id)) }
 // rules are what a key may do. They never change once published.
 type rules struct {
 	status     Status
-	unreadable bool // some restriction could not be read, so nothing is allowed
-	restricted bool // only subgraphs are allowed, even if there are none
+	unreadable bool  // some restriction could not be read, so nothing is allowed
+	restricted bool  // only subgraphs are allowed, even if there are none
+	quorum     uint8 // before defaults; here it fills padding
 	subgraphs  []graph.SubgraphID
 	domains    []string
 	limits     Limits // before defaults
@@ -108,7 +118,7 @@ func (r *rules) restrictTo(ids []string) {
 
 // compact returns nil for the rules of most keys: active and unrestricted.
 func (r rules) compact() *rules {
-	if r.status == Active && !r.unreadable && !r.restricted && len(r.domains) == 0 && r.limits == (Limits{}) {
+	if r.status == Active && !r.unreadable && !r.restricted && r.quorum == 0 && len(r.domains) == 0 && r.limits == (Limits{}) {
 		return nil
 	}
 	kept := r

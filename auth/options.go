@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/url"
@@ -44,6 +45,8 @@ type Options struct {
 	PaymentRequired bool
 	// Defaults stand in for the limits that a key does not set.
 	Defaults Limits
+	// DefaultQuorum, 2 or 3, stands in for a Key.Quorum that is not set.
+	DefaultQuorum int
 
 	// DataDir keeps spend across restarts; "" keeps it in memory.
 	DataDir string
@@ -60,6 +63,9 @@ type Options struct {
 func (o *Options) validate() error {
 	if (o.URL != nil && o.Topic != nil) || (len(o.Fixed) > 0 && (o.URL != nil || o.Topic != nil)) {
 		return errors.New("API keys have more than one source: choose a list, a URL or a topic")
+	}
+	if _, ok := readQuorum(o.DefaultQuorum); !ok && o.DefaultQuorum != 0 {
+		return fmt.Errorf("default quorum of %d: want 2 or 3", o.DefaultQuorum)
 	}
 	return nil
 }

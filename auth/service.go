@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -89,8 +90,11 @@ func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
 			log.Warn("API key ignored: it is not 32 hex digits", "index", i)
 			continue
 		}
+		quorum, ok := readQuorum(key.Quorum)
 		table.put(entry{key: d, account: d, user: key.User, rules: rules{
 			status:     key.Status,
+			unreadable: !ok && key.Quorum != 0,
+			quorum:     quorum,
 			restricted: len(key.Subgraphs) > 0,
 			subgraphs:  slices.Clone(key.Subgraphs),
 			domains:    slices.Clone(key.Domains),
@@ -138,12 +142,14 @@ func (s *Service) Authenticate(token, originHeader string) (*Grant, error) {
 	if found == nil {
 		return nil, refuse(Unauthenticated, "API key not found")
 	}
+	quorum := s.options.DefaultQuorum
 	if found.rules != nil {
+		quorum = cmp.Or(int(found.rules.quorum), quorum)
 		if err := s.checkRules(found.rules, originHeader); err != nil {
 			return nil, err
 		}
 	}
-	return &Grant{key: token, user: found.user, rules: found.rules, limits: s.limitsOf(found), account: found.account, ledger: s.ledger}, nil
+	return &Grant{key: token, user: found.user, rules: found.rules, limits: s.limitsOf(found), quorum: quorum, account: found.account, ledger: s.ledger}, nil
 }
 
 func (s *Service) checkRules(r *rules, origin string) error {

@@ -184,6 +184,7 @@ type listedKey struct {
 	RatePerSecond *float64        `json:"rate_limit_per_second"`
 	RatePerCaller *float64        `json:"rate_limit_per_caller"`
 	MonthlyCap    *float64        `json:"monthly_cap_usd"`
+	Quorum        *int            `json:"quorum"`
 }
 
 func (k *listedKey) entry(mistyped bool) (entry, bool) {
@@ -202,6 +203,10 @@ func (k *listedKey) entry(mistyped bool) (entry, bool) {
 		return *value
 	}
 	r.limits = Limits{limit(k.RatePerSecond), limit(k.RatePerCaller), Dollars(limit(k.MonthlyCap))}
+	if k.Quorum != nil {
+		r.quorum, ok = readQuorum(*k.Quorum)
+		r.unreadable = r.unreadable || !ok
+	}
 	e := entry{key: key, account: key, user: k.User, rules: r.compact()}
 	if id := strings.Trim(string(k.ID), `"`); id != "" && id != "null" {
 		e.account = identityDigest(id)

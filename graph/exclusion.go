@@ -15,6 +15,7 @@ const (
 	ReasonFailed       Reason = "failed"         // its copy of the deployment has failed
 	ReasonPaused       Reason = "paused"         // its copy of the deployment is paused
 	ReasonBackingOff   Reason = "backing_off"    // its recent queries failed
+	ReasonDisagrees    Reason = "disagrees"      // a majority of indexers contradicted its answers
 	ReasonExcluded     Reason = "excluded"       // by the client
 	ReasonMissingBlock Reason = "missing_block"  // also a reason for not using a reply
 	ReasonTooFarBehind Reason = "too_far_behind" // also a reason for not using a reply
@@ -54,7 +55,7 @@ func (e Exclusion) Error() string {
 		return "Unavailable(too far behind)"
 	case ReasonMissingBlock:
 		return "Unavailable(" + e.Detail + ")"
-	case ReasonBlocked, ReasonExcluded, ReasonBackingOff, ReasonOverBudget:
+	case ReasonBlocked, ReasonExcluded, ReasonBackingOff, ReasonDisagrees, ReasonOverBudget:
 		return "Unavailable(blocked (" + e.Detail + "))"
 	case ReasonNotSupported:
 		return "Unavailable(not supported: " + e.Detail + ")"

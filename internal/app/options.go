@@ -102,6 +102,7 @@ func (g *Gateway) keyOptions() (auth.Options, error) {
 		BootstrapToken:  source.BootstrapAuth.Reveal(),
 		PaymentRequired: cfg.PaymentRequired,
 		Defaults:        keyLimits(cfg.KeyDefaults),
+		DefaultQuorum:   cfg.KeyDefaults.Quorum,
 		DataDir:         cfg.DataDir,
 		RedisURL:        cfg.RedisURL.Reveal(),
 		Logger:          g.env.Logs.For("auth"),
@@ -116,7 +117,8 @@ func (g *Gateway) keyOptions() (auth.Options, error) {
 			return options, fmt.Errorf("api_keys[%d].query_status: %w", i, err)
 		}
 		options.Fixed = append(options.Fixed, auth.Key{
-			Key: key.Key.Reveal(), User: key.UserAddress, Status: status, Subgraphs: key.Subgraphs, Domains: key.Domains, Limits: keyLimits(key.Limits),
+			Key: key.Key.Reveal(), User: key.UserAddress, Status: status, Subgraphs: key.Subgraphs, Domains: key.Domains,
+			Limits: keyLimits(key.Limits), Quorum: key.Limits.Quorum,
 		})
 	}
 	if source.Topic != "" {

@@ -33,7 +33,10 @@ type Key struct {
 }
 
 // KeyLimits holds a key's limits. Zero means not set.
-type KeyLimits struct{ RatePerSecond, RatePerCaller, MonthlyCapUSD float64 }
+type KeyLimits struct {
+	RatePerSecond, RatePerCaller, MonthlyCapUSD float64
+	Quorum                                      int
+}
 
 func (c *Config) readAccess(o *object) {
 	c.APIKeys = readAPIKeys(o.need("api_keys"))
@@ -131,6 +134,7 @@ func readKeyLimits(o *object) KeyLimits {
 		RatePerSecond: o.guard("rate_limit_per_second", risk).positive(),
 		RatePerCaller: o.guard("rate_limit_per_caller", risk).positive(),
 		MonthlyCapUSD: o.guard("monthly_cap_usd", risk).positive(),
+		Quorum:        int(o.guard("quorum", "one indexer's answer is enough").whole(0, 2, 3)),
 	}
 }
 

@@ -45,6 +45,7 @@ type Config struct {
 	ChainAliases         map[string]string
 	DiscoveryInterval    time.Duration
 	Hedged               bool
+	CrossCheck           CrossCheck
 	Limits               Limits
 
 	Kafka                 KafkaSettings
@@ -53,6 +54,11 @@ type Config struct {
 	X402       *X402       // nil if absent
 	Aggregator *Aggregator // nil if absent
 	Escrow     *Escrow     // nil if absent
+}
+
+// CrossCheck bounds the audits that settle differences between indexers.
+type CrossCheck struct {
+	BudgetShare float64 // the part of all fees that audits may add; 0: answers are compared, but never audited
 }
 
 // Limits bounds what one query, and all queries together, may use.

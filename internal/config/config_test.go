@@ -41,9 +41,9 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 			Key: NewSecret(apiKeyText), UserAddress: "alice", QueryStatus: "SERVICE_SHUTOFF",
 			Subgraphs: []graph.SubgraphID{must(graph.ParseSubgraphID("DZz4kDTdmzWLWsV373w2bSmoar3umKKH9y82SUKr5qmp"))},
 			Domains:   []string{"*.example.com"},
-			Limits:    KeyLimits{RatePerSecond: 50, RatePerCaller: 0.5, MonthlyCapUSD: 12.5},
+			Limits:    KeyLimits{RatePerSecond: 50, RatePerCaller: 0.5, MonthlyCapUSD: 12.5, Quorum: 3},
 		}}},
-		KeyDefaults:    KeyLimits{RatePerSecond: 100, RatePerCaller: 10, MonthlyCapUSD: 1000},
+		KeyDefaults:    KeyLimits{RatePerSecond: 100, RatePerCaller: 10, MonthlyCapUSD: 1000, Quorum: 2},
 		TrustedProxies: prefixes("10.0.0.0/8 192.0.2.1/32"),
 		RedisURL:       NewSecret("redis://:hunter2-redis@redis.example:6379"),
 		Network:        network,
@@ -59,6 +59,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 		ChainAliases:      map[string]string{"xdai": "gnosis"},
 		DiscoveryInterval: 2500 * time.Millisecond,
 		Hedged:            true,
+		CrossCheck:        CrossCheck{BudgetShare: 0.05},
 		Limits: Limits{
 			MaxRequestBytes: 1001, MaxResponseBytes: 1002, MaxQueryDepth: 13, MaxInFlight: 14,
 			IndexerTimeout: 15 * time.Second, QueryTimeout: 16 * time.Second, MaxBudgetsPerQuery: 17,
@@ -103,7 +104,12 @@ func TestOwnIndexersNeedNoNetwork(t *testing.T) {
 	equal(t, len(c.Kafka), 0)
 	equal(t, len(c.OwnIndexers), 2)
 	equal(t, c.DataDir, "gateway-data")
+	equal(t, c.CrossCheck.BudgetShare, 0.01)
 	equal(t, c.APIKeys.Fixed, []Key{{Key: NewSecret(apiKeyText), QueryStatus: "ACTIVE"}})
+}
+
+func TestAuditsCanBeTurnedOff(t *testing.T) {
+	equal(t, sampleHost().clean(t, edit(sample("full.json"), "/cross_check/budget_share = 0")).CrossCheck.BudgetShare, 0)
 }
 
 func TestKeySources(t *testing.T) {

@@ -27,6 +27,10 @@ func TestOneMistakeGivesOneError(t *testing.T) {
 		`/api_keys/0/monthly_cap_usd = "NaN"`:              "api_keys[0].monthly_cap_usd: want a number",
 		`/api_keys/0/monthly_cap_usd = 1e999`:              "api_keys[0].monthly_cap_usd: too large",
 		`/key_defaults/rate_limit_per_second = -1`:         "key_defaults.rate_limit_per_second: must not be negative",
+		`/key_defaults/quorum = 1`:                         "key_defaults.quorum: want a whole number from 2 to 3",
+		`/api_keys/0/quorum = 4`:                           "api_keys[0].quorum: want a whole number from 2 to 3",
+		`/cross_check/budget_share = 5`:                    "cross_check.budget_share: want a share from 0 to 1, such as 0.01 for 1%",
+		`/cross_check = false`:                             "cross_check: want an object",
 		`/trusted_proxies/1 = "proxy.example"`:             "trusted_proxies[1]: want an IP address",
 		`/redis/url = "hunter2@redis:6379"`:                "redis.url: want a URL",
 		`/port_api = 65536`:                                "port_api: want a whole number from 0 to 65535",
@@ -158,6 +162,7 @@ func TestMisspeltKeys(t *testing.T) {
 		{"metrics_host", "host_metrics", true},
 		{"dryRun", "dry_run", true},
 		{"prot_api", "port_api", false},
+		{"qourum", "quorum", true},
 		{"fan-out", "fanout", false},
 	} {
 		t.Run(c.typed, func(t *testing.T) {

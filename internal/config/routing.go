@@ -26,6 +26,9 @@ func (c *Config) readRouting(o *object) {
 	}
 	c.DiscoveryInterval = o.get("discovery_interval_seconds").seconds(30 * time.Second)
 	c.Hedged = o.get("fanout").choice("parallel", "hedged") == "hedged"
+	o.get("cross_check").fields(func(o *object) {
+		c.CrossCheck.BudgetShare = o.get("budget_share").share(0.01)
+	})
 	o.get("limits").fields(c.Limits.read)
 }
 

@@ -148,6 +148,19 @@ func (v value) positive() float64 {
 	return f
 }
 
+// share reads a number from 0 to 1.
+func (v value) share(fallback float64) float64 {
+	number := v.number()
+	if number == nil {
+		return fallback
+	}
+	f, _ := number.Float64()
+	if f > 1 {
+		v.fail("want a share from 0 to 1, such as 0.01 for 1%%")
+	}
+	return f
+}
+
 // units reads a number in units of 1/perOne, rounded down; nil if absent or wrong.
 func (v value) units(perOne int64) (units *big.Int, exact bool) {
 	number := v.number()
