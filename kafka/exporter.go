@@ -39,7 +39,7 @@ type ExporterOptions struct {
 	// written, records wait in memory.
 	SpoolDir string
 	// SpoolBytes and MemoryBytes bound the undelivered queries: by default 4 GiB
-	// on disk, then 32 MiB in memory. Attestations and RAVs each get a sixteenth
+	// on disk, then 32 MiB in memory. Each other topic gets a sixteenth
 	// as much disk and a quarter as much memory.
 	SpoolBytes, MemoryBytes int64
 	Logger                  *slog.Logger
@@ -56,8 +56,8 @@ type Exporter struct {
 
 	// Each topic has its own lane, so one that the broker refuses holds up no
 	// other. With no broker there are none.
-	queries, attestations, ravs *lane
-	lanes                       []*lane
+	queries, attestations, ravs, disagreements *lane
+	lanes                                      []*lane
 
 	client       *kgo.Client
 	drain, abort context.CancelFunc
@@ -102,7 +102,7 @@ func (e *Exporter) openLanes(options ExporterOptions) error {
 		return err
 	}
 	metrics := newExportMetrics(promauto.With(options.Metrics))
-	for _, name := range []string{TopicQueries, TopicAttestations, TopicRAVs} {
+	for _, name := range []string{TopicQueries, TopicAttestations, TopicRAVs, TopicDisagreements} {
 		topic := Topic(name, options.Environment)
 		l := newLane(topic, options, metrics)
 		l.producer = &producer.Producer{Client: e.client, Compressor: compressor, Topic: topic, Ordered: name == TopicRAVs}
@@ -124,7 +124,7 @@ func (e *Exporter) openLanes(options ExporterOptions) error {
 		}
 		e.lanes = append(e.lanes, l)
 	}
-	e.queries, e.attestations, e.ravs = e.lanes[0], e.lanes[1], e.lanes[2]
+	e.queries, e.attestations, e.ravs, e.disagreements = e.lanes[0], e.lanes[1], e.lanes[2], e.lanes[3]
 	for _, l := range e.lanes {
 		l.watchBacklog(promauto.With(options.Metrics))
 	}
@@ -189,6 +189,14 @@ func (e *Exporter) RAV(address graph.Address, collection graph.Hash, value graph
 	}
 	key := address.String() + ":" + collection.String()
 	e.ravs.queue.Append(spool.Record{Time: time.Now(), Key: []byte(key), Value: []byte(value.String())})
+}
+
+// Disagreement exports an encoded gateway.Disagreement message under its id. One
+// that is too large for the spool or the broker is dropped, logged and counted.
+func (e *Exporter) Disagreement(id string, message []byte) {
+	if e.disagreements != nil {
+		e.disagreements.queue.Append(spool.Record{Time: time.Now(), Key: []byte(id), Value: message})
+	}
 }
 
 // Backlog returns the size of the undelivered records and the age of the oldest.

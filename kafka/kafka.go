@@ -1,5 +1,6 @@
 // Package kafka writes and reads a gateway's Kafka topics: the export of
-// queries, attestations and RAVs, followers of live topics, and hourly rollups.
+// queries, attestations, disagreements and RAVs, followers of live topics, and
+// hourly rollups.
 //
 // Billing and escrow are computed from these records. So the Exporter keeps
 // each on disk until a broker has acknowledged it, and sends it so that the
@@ -57,6 +58,7 @@ func (s Settings) CheckTopic(ctx context.Context, name, environment string) (fau
 	role := map[string]topics.Role{
 		TopicQueries: topics.Queries, TopicClientFees: topics.ClientFees, TopicIndexerFees: topics.IndexerFees,
 		TopicIndexerQoS: topics.IndexerQoS, TopicRAVs: topics.RAVs, TopicBlocklist: topics.Blocklist, TopicAttestations: topics.Attestations,
+		TopicDisagreements: topics.Disagreements,
 	}[name]
 	problems, err := topics.Check(ctx, client, Topic(name, environment), role, Topic(TopicQueries, environment))
 	for _, problem := range problems {

@@ -79,6 +79,8 @@ const (
 	TopicClientFees   = "gateway_client_fees_hourly"
 	TopicIndexerFees  = "gateway_indexer_fees_hourly"
 	TopicIndexerQoS   = "gateway_indexer_qos_hourly"
+
+	TopicDisagreements = "gateway_disagreements"
 )
 
 // Topic returns a topic's name in an environment, which may be empty.

@@ -77,7 +77,7 @@ func Tail(ctx context.Context, options TailOptions) error {
 
 // tailedTopics maps each full name to its name without the environment.
 func tailedTopics(options TailOptions) map[string]string {
-	known := []string{TopicQueries, TopicAttestations, TopicBlocklist, TopicRAVs, TopicClientFees, TopicIndexerFees, TopicIndexerQoS}
+	known := []string{TopicQueries, TopicAttestations, TopicBlocklist, TopicRAVs, TopicClientFees, TopicIndexerFees, TopicIndexerQoS, TopicDisagreements}
 	names := options.Topics
 	if len(names) == 0 {
 		names = known
@@ -126,11 +126,12 @@ func renderRecord(topic, kind string, record Record) tailLine {
 		Key: renderRaw(record.Key), Value: renderRaw(record.Value),
 	}
 	message := map[string]proto.Message{
-		TopicQueries:      &gatewaypb.ClientQuery{},
-		TopicAttestations: &gatewaypb.Attestation{},
-		TopicClientFees:   &gatewaypb.ClientFeesHourly{},
-		TopicIndexerFees:  &gatewaypb.IndexerFeesHourly{},
-		TopicIndexerQoS:   &gatewaypb.IndexerQosHourly{},
+		TopicQueries:       &gatewaypb.ClientQuery{},
+		TopicAttestations:  &gatewaypb.Attestation{},
+		TopicDisagreements: &gatewaypb.Disagreement{},
+		TopicClientFees:    &gatewaypb.ClientFeesHourly{},
+		TopicIndexerFees:   &gatewaypb.IndexerFeesHourly{},
+		TopicIndexerQoS:    &gatewaypb.IndexerQosHourly{},
 	}[kind]
 	if kind == TopicBlocklist && utf8.Valid(record.Value) && json.Valid(record.Value) {
 		line.Value = json.RawMessage(record.Value)
@@ -188,6 +189,9 @@ func renderValue(field protoreflect.FieldDescriptor, value protoreflect.Value) a
 		id, name := value.Bytes(), field.Name()
 		if len(id) == len(graph.DeploymentID{}) && (name == "deployment" || name == "subgraph_deployment") {
 			return graph.DeploymentID(id).String()
+		}
+		if name == "texts" {
+			return renderRaw(id)
 		}
 		return "0x" + hex.EncodeToString(id)
 	case protoreflect.DoubleKind, protoreflect.FloatKind:

@@ -28,7 +28,7 @@ func (g *Gateway) kafkaChecks(report *check.Report) []check.Step {
 
 func (g *Gateway) topicChecks() (steps []check.Step) {
 	for _, name := range []string{
-		kafka.TopicQueries, kafka.TopicAttestations, kafka.TopicBlocklist, kafka.TopicRAVs,
+		kafka.TopicQueries, kafka.TopicAttestations, kafka.TopicDisagreements, kafka.TopicBlocklist, kafka.TopicRAVs,
 		kafka.TopicClientFees, kafka.TopicIndexerFees, kafka.TopicIndexerQoS,
 	} {
 		steps = append(steps, check.Step{

@@ -41,7 +41,7 @@ func (n *Network) startBroker() error {
 		return fmt.Errorf("start Kafka: %w", err)
 	}
 	n.broker = &broker{port, cluster}
-	for _, topic := range []string{"queries", "attestations", "blocklist", "ravs", "client_fees_hourly", "indexer_fees_hourly", "indexer_qos_hourly"} {
+	for _, topic := range []string{"queries", "attestations", "disagreements", "blocklist", "ravs", "client_fees_hourly", "indexer_fees_hourly", "indexer_qos_hourly"} {
 		// kfake cleans up only while some topic has a retention of its own.
 		if err := cluster.CreateTopic("gateway_"+topic, 1, map[string]string{"retention.bytes": retentionBytes}); err != nil {
 			return fmt.Errorf("create Kafka topic: %w", err)

@@ -30,9 +30,11 @@ const (
 	ClientFees
 	IndexerFees
 	IndexerQoS
+	Disagreements
 )
 
 // MaxRollupBytes bounds the rows of an hourly record, under a broker's default limit.
+// A disagreement is no larger.
 const MaxRollupBytes = 900_000
 
 // Compaction is the setting that makes a topic keep only each key's last record.
@@ -160,6 +162,8 @@ func judge(topic string, role Role, c, queries config) (problems []Problem) {
 	switch size := c.limit("max.message.bytes"); {
 	case hourly && size < MaxRollupBytes:
 		add(risk, "max.message.bytes", "a busy hour cannot be written, and stops the rollups", "1048588 or more")
+	case role == Disagreements && size < MaxRollupBytes:
+		add(risk, "max.message.bytes", "evidence with long answers is dropped", "1048588 or more")
 	case role == Queries && size < 128<<10:
 		add(risk, "max.message.bytes", "a query with long errors is dropped with its fees", "1048588 or more")
 	}
