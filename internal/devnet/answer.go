@@ -12,6 +12,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet/gql"
+	"graphgateway/internal/devnet/memo"
 	"graphgateway/internal/devnet/store"
 )
 
@@ -66,15 +67,20 @@ func LacksRow(body []byte) bool {
 
 // answerKey is all that an answer depends on, so indexers share them.
 type answerKey struct {
-	deployment       *deployment
-	eras             int // of its chain
-	earliest, latest uint64
-	firstError       uint64
-	maxFirst         int
-	noTimestamps     bool
-	request          graph.Hash
-	tampered         bool
-	dropsRow         bool
+	deployment *deployment
+	request    graph.Hash
+
+	head, replica, announced position // what it runs at, reads entities from, and tells in graph-indexed
+	ingested                 int      // the eras in its block cache
+	earliest, firstError     uint64
+
+	minor                     uint64
+	maxFirst                  int
+	quirks                    Quirks
+	logger                    string // the indexer's name, if it keeps logs
+	cache                     *memo.Cache[string, []byte]
+	noTimestamps, columnFirst bool
+	tampered, dropsRow        bool
 }
 
 // answer is graph-node's, with everything derived from it. Signatures are
@@ -100,24 +106,27 @@ func (n *Network) answer(key answerKey, request gql.Request) *answer {
 	if a, ok := n.answers.Get(key); ok {
 		return a
 	}
-	schema, followed := n.swaps, key.deployment.chain.load()
-	if key.deployment.version > 0 {
-		schema = n.newSwaps
+	known := key.deployment.chain.load()
+	blocks := blockCache{known.upTo(key.head.eras), known.upTo(key.ingested), key.quirks.SparseBlockCache}
+	at := func(block uint64) market {
+		return market{
+			chain: known.upTo(key.replica.eras), block: min(block, key.replica.block), head: key.replica.block,
+			quirks: &key.quirks, logger: key.logger, dropsRow: key.dropsRow,
+		}
 	}
-	followed.eras = followed.eras[:key.eras]
-	result := schema.Query(store.Source{
-		Deployment: key.deployment.text, Chain: followed, Earliest: key.earliest, Latest: key.latest,
+	result := n.schemaOf(key.deployment, key.minor).Query(store.Source{
+		Deployment: key.deployment.text, Chain: blocks, Uncached: blocks.lacks, Earliest: key.earliest, Latest: key.head.block,
 		FirstError: key.firstError, MaxFirst: key.maxFirst, NoTimestamps: key.noTimestamps,
-		Table: func(entity string, block uint64) store.Rows {
-			return market{followed, block, key.dropsRow}.table(entity)
-		},
+		ColumnFirst: key.columnFirst, OldOrError: key.minor < sinceOrError, Cache: key.cache,
+		Table: func(entity string, block uint64) store.Rows { return at(block).table(entity) },
+		List:  func(field string, args gql.Args, block uint64) store.Rows { return at(block).list(field, args) },
 	}, request)
 	if result.Crashed { // what indexer-service makes of that
 		result.Body = fmt.Appendf(nil, `{"message":"Failed to process query: error sending request for url (http://127.0.0.1:8000/subgraphs/id/%s)"}`, key.deployment.text)
 	}
 	result.Body = extend(result.Body, key.tampered, n.options.AnswerBytes)
 	a := newAnswer(key, result)
-	a.indexed = indexedHeader(followed.Block(key.latest), key.noTimestamps)
+	a.indexed = indexedHeader(known.upTo(key.announced.eras).Block(key.announced.block), key.noTimestamps || blocks.lacks(key.announced.block))
 	n.answers.Put(key, a, cap(a.Body)+cap(a.envelopeHead)+answerOverhead)
 	return a
 }
@@ -131,7 +140,8 @@ func newAnswer(key answerKey, result store.Result) *answer {
 
 // failure is an answer that needs no deployment.
 func failure(err error, q *query) *answer {
-	return newAnswer(answerKey{request: q.hash}, store.Result{Body: gql.ErrorBody(err), Attestable: gql.Attestable(err)})
+	failed := gql.Answer{ColumnFirst: q.columnFirst}
+	return newAnswer(answerKey{request: q.hash}, store.Result{Body: failed.Fail(err).Body(), Attestable: gql.Attestable(err)})
 }
 
 // extend adds "extensions" to mark a tampered answer, and to pad data to a size

@@ -127,10 +127,10 @@ func (s *state) anywhere(fault Fault) bool {
 // Fault returns the fault of SetFault.
 func (i *Indexer) Fault() Fault { return i.state.Load().general.fault }
 
-// SetFault replaces its fault, and lets queries that hang go on.
+// SetFault replaces its fault, empties its query cache, and lets queries that hang go on.
 func (i *Indexer) SetFault(fault Fault) {
 	i.update(func(s *state) {
-		s.general = i.network.begin(fault)
+		s.general, s.queryCache = i.network.begin(fault), i.newQueryCache()
 		if i.port != nil {
 			i.network.switchPort(i.port, fault != FaultDown)
 		}
@@ -141,7 +141,9 @@ func (i *Indexer) SetFault(fault Fault) {
 // FaultDown and FaultFrozen then touch only that deployment's queries. A fault
 // that delays or fails /status does so for all deployments.
 func (i *Indexer) SetFaultOn(id graph.DeploymentID, fault Fault) {
-	i.update(func(s *state) { s.faults = with(s.faults, id, i.network.begin(fault)) })
+	i.update(func(s *state) {
+		s.faults, s.queryCache = with(s.faults, id, i.network.begin(fault)), i.newQueryCache()
+	})
 }
 
 // ReorgDuringQueries fails the next count queries as graph-node does when a

@@ -67,8 +67,9 @@ func (i *Indexer) serveGraphNode(w http.ResponseWriter, r *http.Request) {
 
 // answer returns what its graph-node says to a query.
 func (i *Indexer) answer(q *query, c condition) *answer {
-	// The request is read before the deployment is looked up.
-	switch err := i.network.swaps.Read(q.request); {
+	q.columnFirst = i.drawColumnFirst()
+	// The request is read before the deployment is looked up, so any schema will do.
+	switch _, _, err := i.network.status.Read(q.request); {
 	case errors.Is(err, gql.ErrVariables):
 		refusal := newAnswer(answerKey{}, store.Result{Body: []byte(`{"error":"` + clientError + err.Error() + `"}`)})
 		refusal.refused = true
@@ -88,11 +89,7 @@ func (i *Indexer) answer(q *query, c condition) *answer {
 	case i.reorged.take():
 		return failure(errReorged, q)
 	}
-	p := i.progress(held.deployment, c)
-	return i.network.answer(answerKey{
-		deployment: held.deployment, eras: len(p.chain.eras), earliest: p.earliest, latest: p.latest, firstError: p.firstError,
-		maxFirst: i.spec.MaxFirst, noTimestamps: i.spec.NoTimestamps, request: q.hash, tampered: c.tampers(), dropsRow: c.has(FaultDropsRow),
-	}, q.request)
+	return i.network.answer(i.keyOf(held.deployment, q, c), q.request)
 }
 
 // announce sets the graph-indexed header.

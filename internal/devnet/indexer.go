@@ -13,6 +13,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/agora"
+	"graphgateway/internal/devnet/memo"
 	"graphgateway/internal/devnet/ports"
 )
 
@@ -32,6 +33,7 @@ type IndexerSpec struct {
 	MaxFirst                  int    // its limit on first; 0 is graph-node's 1,000
 	History                   uint64 // blocks kept before the latest; 0 keeps all
 	Version, GraphNodeVersion string // current ones if empty
+	Quirks                    Quirks
 	// GracePeriods makes it as lenient as a real indexer: a closed allocation is
 	// good for an hour, and any fee for a minute after a price change.
 	GracePeriods bool
@@ -71,6 +73,7 @@ func flatPrice(grt string) string { return "default => " + grt + ";" }
 type Indexer struct {
 	network *Network
 	spec    IndexerSpec
+	minor   uint64 // of its graph-node's version
 	id      graph.IndexerID
 	url     string
 	token   string
@@ -97,6 +100,7 @@ type state struct {
 	histories    map[graph.DeploymentID]uint64
 	latency, lag time.Duration
 	prices       prices
+	queryCache   *memo.Cache[string, []byte] // nil without Quirks.QueryCache
 	replaced     chan struct{}
 }
 
@@ -111,7 +115,7 @@ func (n *Network) newIndexer(spec IndexerSpec, url string, logSize int) *Indexer
 	spec.GraphNodeVersion = cmp.Or(spec.GraphNodeVersion, "0.44.0")
 	id := graph.IndexerID(deriveAddress("indexer " + spec.Name))
 	i := &Indexer{
-		network: n, spec: spec, id: id, url: url, token: spec.Name + "-token",
+		network: n, spec: spec, minor: minorOf(spec.GraphNodeVersion), id: id, url: url, token: spec.Name + "-token",
 		gets:     rate.NewLimiter(rate.Every(100*time.Millisecond), 10), // a real one has one for each client address
 		log:      receiptLog{limit: logSize},
 		holdings: holdings{all: map[graph.AllocationID]*allocation{}, active: map[*deployment]*allocation{}},
@@ -119,7 +123,7 @@ func (n *Network) newIndexer(spec IndexerSpec, url string, logSize int) *Indexer
 	}
 	i.state.Store(&state{
 		general: spell{fault: FaultNone}, latency: spec.Latency, lag: spec.Lag,
-		prices: i.compile(spec.CostModel), replaced: make(chan struct{}),
+		prices: i.compile(spec.CostModel), queryCache: i.newQueryCache(), replaced: make(chan struct{}),
 	})
 	return i
 }

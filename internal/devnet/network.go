@@ -71,10 +71,10 @@ type Network struct {
 	attestations graph.AttestationDomain
 	forger       *graph.SigningKey
 
-	swaps, newSwaps *store.Schema
-	protocol        *store.Schema
-	status, cost    *gql.Schema
-	answers         *memo.Cache[answerKey, *answer]
+	schemas      *memo.Cache[schemaKey, *store.Schema]
+	protocol     *store.Schema
+	status, cost *gql.Schema
+	answers      *memo.Cache[answerKey, *answer]
 
 	ports   map[string]*ports.Port // by address; fixed once Start returns
 	stop    context.CancelFunc
@@ -118,8 +118,7 @@ func newNetwork(options Options) *Network {
 		receipts:     tap.NewDomain(ChainID, contracts.Collector),
 		attestations: graph.NewAttestationDomain(ChainID, contracts.DisputeManager),
 		forger:       mustKey(derive("forger").String()),
-		swaps:        store.MustSchema(swapsSchema),
-		newSwaps:     store.MustSchema(newSwapsSchema),
+		schemas:      memo.New[schemaKey, *store.Schema](schemasKept),
 		protocol:     store.MustSchema(protocolSchema),
 		status:       gql.MustSchema(statusSchema),
 		cost:         gql.MustSchema(costSchema),

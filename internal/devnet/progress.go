@@ -16,6 +16,10 @@ type progress struct {
 }
 
 func (i *Indexer) progress(d *deployment, c condition) progress {
+	return i.progressAt(time.Now(), d, c)
+}
+
+func (i *Indexer) progressAt(now time.Time, d *deployment, c condition) progress {
 	syncLag := time.Duration(d.syncLag.Load())
 	lag, set := c.lags[d.id]
 	if !set {
@@ -27,13 +31,13 @@ func (i *Indexer) progress(d *deployment, c condition) progress {
 	}
 	known := d.chain.load()
 	reached := func(o spell) (timeline, uint64) {
-		then, at := known, o.since.Add(-lag)
-		then.eras = then.eras[:min(o.eras, len(then.eras))]
+		at := o.since.Add(-lag)
+		then := known.upTo(min(o.eras, len(known.eras))).unreverted(at.Add(-i.spec.Quirks.RevertDelay))
 		return then.asOf(at), then.numberAt(at)
 	}
 	stop, stopped := c.began(FaultStuckChain, FaultPaused, FaultFailed)
 	if !stopped {
-		stop = spell{since: time.Now(), eras: len(known.eras)}
+		stop = spell{since: now, eras: len(known.eras)}
 	}
 	p.chain, p.latest = reached(stop)
 	if failure, ok := c.began(FaultFailed, FaultNonFatal); ok {

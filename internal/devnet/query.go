@@ -15,10 +15,11 @@ import (
 
 // query is a request that an indexer has agreed to answer.
 type query struct {
-	deployment graph.DeploymentID
-	request    gql.Request
-	hash       graph.Hash  // of the body as it was received
-	attester   *allocation // nil: no attestation
+	deployment  graph.DeploymentID
+	request     gql.Request
+	hash        graph.Hash  // of the body as it was received
+	attester    *allocation // nil: no attestation
+	columnFirst bool        // in its errors' locations
 }
 
 func (i *Indexer) serveQuery(w http.ResponseWriter, r *http.Request) {

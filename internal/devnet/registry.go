@@ -39,6 +39,7 @@ type deployment struct {
 	text        string
 	subgraph    *subgraph // nil if unpublished
 	version     int
+	features    Features
 	created     uint64
 	allocations []*allocation
 	chain       *chain       // the one that it really indexes

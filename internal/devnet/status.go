@@ -35,10 +35,15 @@ type SubgraphIndexingStatus {
 }
 input PublicProofOfIndexingRequest { deployment: String! blockNumber: BigInt! }
 type PublicProofOfIndexingResult { deployment: String! block: PartialBlock! proofOfIndexing: Bytes! }
+enum Feature { nonFatalErrors grafting fullTextSearch ipfsOnEthereumContracts aggregations declaredEthCalls immutableEntities bytesAsIds }
+type SubgraphFeatures {
+  apiVersion: String specVersion: String! features: [Feature!]! dataSources: [String!]! handlers: [String!]! network: String
+}
 type Version { version: String! }
 type Query {
   indexingStatuses(subgraphs: [String!]): [SubgraphIndexingStatus!]!
   publicProofsOfIndexing(requests: [PublicProofOfIndexingRequest!]!): [PublicProofOfIndexingResult!]!
+  subgraphFeatures(subgraphId: String!): SubgraphFeatures!
   version: Version!
 }
 `
@@ -190,6 +195,12 @@ func (r statusRoot) Resolve(field string, args gql.Args) (any, error) {
 	case "publicProofsOfIndexing":
 		requests, _ := args["requests"].([]any)
 		return r.proofs(requests)
+	case "subgraphFeatures":
+		d := r.find(args["subgraphId"])
+		if d == nil { // graph-node would try IPFS
+			return nil, gql.Unattestablef("failed to resolve subgraph manifest: %.100s", args["subgraphId"])
+		}
+		return d.features.status(d.chain.load().name), nil
 	default:
 		return gql.Map{"version": r.spec.GraphNodeVersion}, nil
 	}

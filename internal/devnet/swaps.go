@@ -42,6 +42,9 @@ var tokens = [...]token{
 type market struct {
 	chain    timeline
 	block    uint64
+	head     uint64 // of the database that is read
+	quirks   *Quirks
+	logger   string
 	dropsRow bool
 }
 
@@ -49,10 +52,24 @@ func (m market) table(entity string) store.Rows {
 	if m.block < StartBlock { // graph-node's earliest block is the one before
 		return store.Rows{}
 	}
-	if entity == "Token" {
+	switch entity {
+	case "Token":
 		return store.Rows{Len: len(tokens), At: m.token, ID: tokenID}
+	case "Trader":
+		return store.Rows{Len: len(traders), At: m.trader}
+	case "Note":
+		return m.swaps(m.note)
+	default:
+		return m.swaps(m.swap)
 	}
-	return m.swaps(m.swap)
+}
+
+// text is a string as its database sorts it.
+func (m market) text(s string) any {
+	if m.quirks.Linguistic {
+		return store.Linguistic(s)
+	}
+	return s
 }
 
 func (m market) swaps(entity func(block uint64) store.Entity) store.Rows {
@@ -87,11 +104,11 @@ func (m market) token(index int) store.Entity {
 		case "id":
 			return tokenID(index)
 		case "symbol":
-			return tokens[index].symbol
+			return m.text(tokens[index].symbol)
 		case "slug":
 			return strings.ToLower(tokens[index].symbol)
 		case "name":
-			return tokens[index].name
+			return m.text(tokens[index].name)
 		case "decimals":
 			return tokens[index].decimals
 		case "priceUSD":

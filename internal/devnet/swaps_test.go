@@ -124,7 +124,8 @@ func FuzzQuery(f *testing.F) {
 	f.Add(`{__schema {types {name fields {args {defaultValue type {ofType {kind}}}}} directives {locations}}}`, `{}`)
 	h := start(f, Options{InMemory: true})
 	f.Fuzz(func(t *testing.T, query, variables string) {
-		key := answerKey{deployment: h.subgraph.versions[0], eras: 1, earliest: StartBlock, latest: StartBlock + 9}
+		at := position{1, StartBlock + 9}
+		key := answerKey{deployment: h.subgraph.versions[0], head: at, replica: at, announced: at, ingested: 1, earliest: StartBlock, minor: sinceLogs}
 		key.request = graph.Keccak256(fmt.Appendf(nil, "%q%q", query, variables))
 		a := h.answer(key, gql.Request{Query: query, Variables: []byte(variables)})
 		if !json.Valid(a.Body) || !json.Valid(append(slices.Clip(a.envelopeHead), unattested...)) {

@@ -9,6 +9,8 @@ import (
 
 // Answer collects what a query's root fields gave.
 type Answer struct {
+	ColumnFirst bool // in an error's locations
+
 	data   [][]byte
 	errors []error
 }
@@ -50,7 +52,11 @@ func (a *Answer) Body() []byte {
 	for _, err := range a.errors {
 		body = append(body, '{')
 		if failure, ok := errors.AsType[*Error](err); ok && failure.At != nil {
-			body = fmt.Appendf(body, `"locations":[{"line":%d,"column":%d}],`, failure.At.Line, failure.At.Column)
+			format := `"locations":[{"line":%d,"column":%d}],`
+			if a.ColumnFirst {
+				format = `"locations":[{"column":%[2]d,"line":%[1]d}],`
+			}
+			body = fmt.Appendf(body, format, failure.At.Line, failure.At.Column)
 		}
 		body = append(AppendString(append(body, `"message":`...), err.Error()), "},"...)
 	}

@@ -85,9 +85,6 @@ func Attestable(err error) bool {
 	return ok && !failure.Unattestable
 }
 
-// ErrorBody returns the answer that reports err.
-func ErrorBody(err error) []byte { return new(Answer).Fail(err).Body() }
-
 // Request is the body of a GraphQL POST.
 type Request struct {
 	Query     string
@@ -179,7 +176,7 @@ func (s *Schema) Plan(request Request) ([]*Field, error) {
 }
 
 // rootOrder puts these after the entities, wherever the query has them.
-var rootOrder = map[string]int{"_meta": 1, "__typename": 1, "__schema": 2, "__type": 2}
+var rootOrder = map[string]int{"_meta": 1, "__typename": 1, "__schema": 2, "__type": 2, "_logs": 3}
 
 // Run returns the members of "data" for some root fields, without the braces.
 func (s *Schema) Run(root Object, fields []*Field) ([]byte, error) {

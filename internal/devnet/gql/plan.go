@@ -2,6 +2,7 @@ package gql
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/vektah/gqlparser/v2/ast"
 )
@@ -15,6 +16,11 @@ type Field struct {
 	position  *ast.Position
 	Args      Args
 	children  []*Field
+}
+
+// String spells the field as it was resolved, whatever the query's text was.
+func (f *Field) String() string {
+	return fmt.Sprintf("%s:%s(%#v)%v", f.Key, f.Name, f.Args, f.children)
 }
 
 type planner struct {

@@ -15,7 +15,7 @@ import (
 const defaultFirst, defaultMaxFirst = 100, 1000
 
 // Entity is one row. Get returns nil, a bool, an int64 (Int), a BigInt, a
-// Decimal, a string (ids and enums too), an Entity or Rows.
+// Decimal, a string (ids and enums too), a Linguistic, an Entity or Rows.
 type Entity interface {
 	Get(field string) any
 }
@@ -35,6 +35,8 @@ type Rows struct {
 	At func(index int) Entity
 	// ID is set if the rows are in order of id. Paging then costs one page.
 	ID func(index int) string
+	// Ranked rows keep their order.
+	Ranked bool
 }
 
 // object shows an Entity to the executor.
@@ -74,7 +76,7 @@ func collection(rows Rows, args gql.Args, maxFirst int64) ([]gql.Object, error) 
 	orderBy = cmp.Or(orderBy, "id")
 	descending := args["orderDirection"] == "desc"
 
-	presorted, wanted := rows.ID != nil && orderBy == "id", math.MaxInt
+	presorted, wanted := rows.Ranked || rows.ID != nil && orderBy == "id", math.MaxInt
 	if presorted {
 		wanted = int(skip + first)
 	}

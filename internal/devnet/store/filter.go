@@ -2,6 +2,8 @@ package store
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strconv"
@@ -94,9 +96,7 @@ func holds(value any, operator string, operand any) (bool, error) {
 	case "":
 		return order == 0, nil
 	default:
-		text, _ := value.(string)
-		part, _ := operand.(string)
-		return holdsForText(text, operator, part), nil
+		return holdsForText(fmt.Sprint(value), operator, fmt.Sprint(operand)), nil
 	}
 }
 
@@ -127,8 +127,20 @@ func checkOr(where map[string]any) error {
 	if len(columns) == 0 {
 		return nil
 	}
-	return gql.Errorf("Cannot mix column filters with 'or' operator at the same level. Found column filter(s) %[1]s alongside 'or' operator.\n\n"+
-		"Instead of:\nwhere: { %[1]s, or: [...] }\n\nUse:\nwhere: { or: [{ %[1]s, ... }, { %[1]s, ... }] }", strings.Join(columns, ", "))
+	return mixedOr{gql.Errorf("Cannot mix column filters with 'or' operator at the same level. Found column filter(s) %[1]s alongside 'or' operator.\n\n"+
+		"Instead of:\nwhere: { %[1]s, or: [...] }\n\nUse:\nwhere: { or: [{ %[1]s, ... }, { %[1]s, ... }] }", strings.Join(columns, ", "))}
+}
+
+type mixedOr struct{ error }
+
+func (m mixedOr) Unwrap() error { return m.error }
+
+// word gives an error the words of the source's version.
+func (s Source) word(err error) error {
+	if _, mixed := errors.AsType[mixedOr](err); mixed && s.OldOrError {
+		return gql.Errorf("Filter must by an object")
+	}
+	return err
 }
 
 func isAmong(value, operand any) (bool, error) {
@@ -154,6 +166,8 @@ func convert(operand, like any) (any, error) {
 			return nil, gql.Errorf("Failed to decode `BigInt` value: `invalid digit found in string`")
 		}
 		return n, nil
+	case Linguistic:
+		return Linguistic(text), nil
 	case Decimal:
 		n, err := strconv.ParseFloat(text, 64)
 		if err != nil {
@@ -177,6 +191,9 @@ func compare(a, b any) int {
 		return compareAs(a, b)
 	case Decimal:
 		return compareAs(a, b)
+	case Linguistic:
+		other, _ := b.(Linguistic)
+		return a.compare(other)
 	case BigInt:
 		other, _ := b.(BigInt)
 		return a.Cmp(other)

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet/gql"
+	"graphgateway/internal/devnet/memo"
 )
 
 // Chain names the blocks of the indexed chain.
@@ -26,6 +28,14 @@ type Source struct {
 	FirstError       uint64 // the first block with indexing errors, or 0
 	MaxFirst         int    // 0: graph-node's default
 	NoTimestamps     bool
+	ColumnFirst      bool // in an error's locations
+	OldOrError       bool // that of versions before 0.40
+	// Uncached, if set, reports the blocks that the block cache lacks.
+	Uncached func(number uint64) bool
+	// Cache, if set, is the query cache.
+	Cache *memo.Cache[string, []byte]
+	// List resolves a root field of the schema's extensions.
+	List func(field string, args gql.Args, block uint64) Rows
 	// Table returns all entities of a type as they were at a block.
 	Table func(entity string, block uint64) Rows
 }
@@ -38,7 +48,10 @@ type Result struct {
 	Crashed    bool // graph-node closes the connection with no reply
 }
 
-var errIndexing = gql.Unattestablef("indexing_error")
+var (
+	errIndexing  = gql.Unattestablef("indexing_error")
+	errMixedLogs = gql.Unattestablef("The _logs query cannot be combined with other entity queries in the same request")
+)
 
 // group is adjacent root fields with the same block argument, which succeed or fail together.
 type group struct {
@@ -47,15 +60,9 @@ type group struct {
 	fields     []*gql.Field
 }
 
-// Read reports what is wrong with a request under any schema.
-func (s *Schema) Read(request gql.Request) error {
-	_, _, err := s.api.Read(request)
-	return err
-}
-
 // Query answers a request.
 func (s *Schema) Query(source Source, request gql.Request) Result {
-	var answer gql.Answer
+	answer := gql.Answer{ColumnFirst: source.ColumnFirst}
 	groups, err := s.locate(source, request)
 	if err != nil {
 		answer.Fail(err)
@@ -88,9 +95,9 @@ func (s *Schema) locate(source Source, request gql.Request) (groups []group, err
 
 func (s *Schema) run(source Source, g group, answer *gql.Answer) {
 	root := gql.Func(func(field string, args gql.Args) (any, error) { return s.resolveRoot(source, g, field, args) })
-	data, err := s.api.Run(root, g.fields)
+	data, err := s.execute(source, g, root)
 	if err != nil {
-		answer.Fail(err)
+		answer.Fail(source.word(err))
 		return
 	}
 	if source.hasErrors(g.block) && slices.ContainsFunc(g.fields, func(f *gql.Field) bool { return f.Key != "_meta" }) {
@@ -107,13 +114,38 @@ func (s *Schema) run(source Source, g group, answer *gql.Answer) {
 	answer.Add(data)
 }
 
+// execute goes through the query cache. Its key has no hash for a block that
+// was asked for by number, so such an entry outlives a reorg.
+func (s *Schema) execute(source Source, g group, root gql.Object) ([]byte, error) {
+	if slices.ContainsFunc(g.fields, func(f *gql.Field) bool { return f.Name == "_logs" }) &&
+		slices.ContainsFunc(g.fields, func(f *gql.Field) bool { return f.Name[0] != '_' }) {
+		return nil, errMixedLogs
+	}
+	if source.Cache == nil {
+		return s.api.Run(root, g.fields)
+	}
+	key := fmt.Sprint(source.Deployment, g.block, source.hashOf(g), g.fields)
+	if data, ok := source.Cache.Get(key); ok {
+		return data, nil
+	}
+	data, err := s.api.Run(root, g.fields)
+	if err == nil {
+		source.Cache.Put(key, data, len(key)+cap(data))
+	}
+	return data, err
+}
+
 func (s Source) hasErrors(block uint64) bool { return s.FirstError != 0 && s.FirstError <= block }
 
 func (s *Schema) resolveRoot(source Source, g group, field string, args gql.Args) (any, error) {
 	if field == "_meta" {
 		return source.meta(g), nil
 	}
-	root, limit := s.roots[field], int64(cmp.Or(source.MaxFirst, defaultMaxFirst))
+	limit := int64(cmp.Or(source.MaxFirst, defaultMaxFirst))
+	root, ok := s.roots[field]
+	if !ok {
+		return collection(source.List(field, args, g.block), args, limit)
+	}
 	rows := source.Table(root.entity, g.block)
 	if !root.single {
 		return collection(rows, args, limit)
@@ -125,17 +157,22 @@ func (s *Schema) resolveRoot(source Source, g group, field string, args gql.Args
 	return found[0], nil
 }
 
-// meta knows only the number of a block that was asked for by number, as graph-node does.
+// hashOf is nil for a block that was asked for by number: graph-node knows no more of it.
+func (s Source) hashOf(g group) any {
+	if asked := g.constraint["hash"]; asked != nil || g.constraint["number"] != nil {
+		return asked
+	}
+	return s.Chain.Block(g.block).Hash
+}
+
 func (s Source) meta(g group) gql.Object {
-	described := gql.Map{"number": int64(g.block)}
-	if asked := g.constraint["hash"]; asked != nil || g.constraint["number"] == nil {
-		block := s.Chain.Block(g.block)
-		described["hash"] = cmp.Or[any](asked, block.Hash)
+	described := gql.Map{"number": int64(g.block), "hash": s.hashOf(g)}
+	if described["hash"] != nil && (s.Uncached == nil || !s.Uncached(g.block)) {
 		if g.block > 0 {
 			described["parentHash"] = s.Chain.Block(g.block - 1).Hash
 		}
 		if !s.NoTimestamps {
-			described["timestamp"] = block.Time.Unix()
+			described["timestamp"] = s.Chain.Block(g.block).Time.Unix()
 		}
 	}
 	return gql.Map{"block": described, "deployment": s.Deployment, "hasIndexingErrors": s.hasErrors(g.block)}

@@ -39,7 +39,8 @@ type rootField struct {
 }
 
 // MustSchema derives the API of entity types and enums that are part of the program.
-func MustSchema(sdl string) *Schema {
+// The extensions join that API as they are; Source.List resolves their root fields.
+func MustSchema(sdl string, extensions ...string) *Schema {
 	document, err := parser.ParseSchema(&ast.Source{Input: sdl})
 	if err != nil {
 		panic(err)
@@ -60,7 +61,7 @@ func MustSchema(sdl string) *Schema {
 		s.writeFilter(&types, definition)
 		s.addRoots(&roots, definition.Name)
 	}
-	s.api = gql.MustSchema(fmt.Sprintf("%s%stype Query {\n%s_meta(block: Block_height): _Meta_\n}", commonTypes, &types, &roots))
+	s.api = gql.MustSchema(fmt.Sprintf("%s%stype Query {\n%s_meta(block: Block_height): _Meta_\n}\n%s", commonTypes, &types, &roots, strings.Join(extensions, "\n")))
 	return s
 }
 
