@@ -75,10 +75,8 @@ func (e *evaluation) visit(g *group) {
 		return
 	}
 	e.visited[g.id] = true
-	for _, c := range g.conditions {
-		if holds := e.resolve(c.argument).kind == trueValue; holds == c.skipIf {
-			return
-		}
+	if e.skips(g) {
+		return
 	}
 	if g.block != nil {
 		e.constrain(e.resolve(*g.block))
@@ -86,6 +84,15 @@ func (e *evaluation) visit(g *group) {
 	for _, child := range g.children {
 		e.visit(child)
 	}
+}
+
+func (e *evaluation) skips(g *group) bool {
+	for _, c := range g.conditions {
+		if holds := e.resolve(c.argument).kind == trueValue; holds == c.skipIf {
+			return true
+		}
+	}
+	return false
 }
 
 // constrain adds one block argument. graph-node obeys the first that is present

@@ -17,8 +17,11 @@ const maxSelections = 1 << 21
 
 // document is a parsed query text, while one of its operations is analysed.
 type document struct {
-	maxDepth  int
-	fragments map[string]*fragment
+	maxDepth   int
+	outline    outline
+	operations int
+	definition *ast.OperationDefinition // the one that is analysed
+	fragments  map[string]*fragment
 }
 
 type fragment struct {
@@ -33,6 +36,23 @@ type extent struct{ depth, selections int }
 
 // analyse parses query and compiles the operation that name selects.
 func analyse(query, name string, maxDepth int) (*operation, error) {
+	doc, err := parse(query, name, maxDepth)
+	if err != nil {
+		return nil, err
+	}
+	if doc.definition.Operation == ast.Mutation {
+		return &operation{mutation: true}, nil
+	}
+	op := compile(doc.definition, doc.fragments)
+	op.text, op.extracted = query, doc.operations > 1
+	if op.extracted {
+		op.text = doc.extract(query)
+	}
+	return op, nil
+}
+
+// parse also measures the operation that name selects, unless it is a mutation.
+func parse(query, name string, maxDepth int) (*document, error) {
 	outline, err := newOutline(query, maxDepth)
 	if err != nil {
 		return nil, err
@@ -42,27 +62,20 @@ func analyse(query, name string, maxDepth int) (*operation, error) {
 		return nil, syntaxError(err)
 	}
 	definition, err := selectOperation(parsed.Operations, name)
+	doc := &document{maxDepth, outline, len(parsed.Operations), definition, make(map[string]*fragment, len(parsed.Fragments))}
 	switch {
 	case err != nil:
 		return nil, err
 	case definition.Operation == ast.Mutation:
-		return &operation{mutation: true}, nil
+		return doc, nil
 	case definition.Operation == ast.Subscription:
 		return nil, refuse(Invalid, "subscriptions are not supported: poll with a query instead")
 	}
-	doc := document{maxDepth, make(map[string]*fragment, len(parsed.Fragments))}
 	for _, f := range parsed.Fragments {
 		doc.fragments[f.Name] = &fragment{FragmentDefinition: f} // of two with one name, graph-node keeps the last
 	}
-	if _, err := doc.measure(definition.SelectionSet, 1); err != nil {
-		return nil, err
-	}
-	op := compile(definition, doc.fragments)
-	op.text, op.extracted = query, len(parsed.Operations) > 1
-	if op.extracted {
-		op.text = doc.extract(query, outline.definitionEnds, definition)
-	}
-	return op, nil
+	_, err = doc.measure(definition.SelectionSet, 1)
+	return doc, err
 }
 
 func syntaxError(err error) error {
@@ -149,8 +162,8 @@ func (d *document) measureFragment(name string, depth int) (extent, error) {
 
 // extract returns the client's own text of a measured operation and of the
 // fragments that it uses, in their order.
-func (d *document) extract(query string, definitionEnds []int, op *ast.OperationDefinition) string {
-	starts := []int{op.Position.Start}
+func (d *document) extract(query string) string {
+	starts, definitionEnds := []int{d.definition.Position.Start}, d.outline.definitionEnds
 	for _, f := range d.fragments {
 		if f.entered {
 			starts = append(starts, f.Position.Start)

@@ -7,6 +7,8 @@
 // departs from the GraphQL specification, this package follows graph-node, and
 // what it cannot judge without the schema it leaves to the indexer.
 //
+// Pin and Edit make another request from one, by changing its text in place.
+//
 // The work is linear in the size of the request, whatever its fragments do.
 package graphql
 
@@ -27,6 +29,7 @@ type Request struct {
 	Query     string          // the query text in Body
 	Variables json.RawMessage // the object in Body; nil if there is none
 	Blocks    Blocks
+	Meta      bool // a root field is _meta, even if a directive skips it
 }
 
 // Kind sorts refusals by the HTTP status that they deserve.
@@ -129,7 +132,7 @@ func (p *Parser) request(params parameters) (*Request, error) {
 	if err != nil {
 		return nil, err
 	}
-	request := &Request{Body: params.body, Query: op.text, Variables: params.variables, Blocks: blocks}
+	request := &Request{Body: params.body, Query: op.text, Variables: params.variables, Blocks: blocks, Meta: op.meta}
 	switch {
 	case op.extracted:
 		request.Body = buildBody(quote(op.text), params.variables)
@@ -152,20 +155,26 @@ func (p *Parser) operation(params parameters) (*operation, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(query) > shortQueryBytes {
-		lane := p.medium
-		if len(query) > mediumQueryBytes {
-			lane = p.long
-		}
-		lane <- struct{}{}
-		defer func() { <-lane }()
-	}
+	defer p.enterLane(len(query))()
 	op, err := analyse(string(query), string(name), p.maxDepth)
 	if err != nil {
 		return nil, err
 	}
 	p.cache.put(params.query, params.operationName, op)
 	return op, nil
+}
+
+// enterLane waits until a text of that size may be parsed.
+func (p *Parser) enterLane(size int) (leave func()) {
+	if size <= shortQueryBytes {
+		return func() {}
+	}
+	lane := p.medium
+	if size > mediumQueryBytes {
+		lane = p.long
+	}
+	lane <- struct{}{}
+	return func() { <-lane }
 }
 
 // unquote decodes a parameter that is a JSON string, or absent.
