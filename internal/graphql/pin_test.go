@@ -1,7 +1,9 @@
 package graphql
 
 import (
+	"encoding/json"
 	"fmt"
+	"net/url"
 	"strings"
 	"testing"
 
@@ -137,4 +139,36 @@ func TestSelect(t *testing.T) {
 	if want := `{a(w: {s: "{"}) @d(x: {y: 1}) { k: id ...F}} fragment F on T {b}`; err != nil || got.Query != want {
 		t.Errorf("got %+v, %v", got, err)
 	}
+}
+
+// FuzzPin holds that whatever parses can be pinned, and that once is enough.
+func FuzzPin(f *testing.F) {
+	f.Add(`query Q($b: B = {number_gte: 1}, $n: Int) @d {x: a(block: $b) ...F} fragment F on Query {c(s: """é""" block: {number_gte: $n}) {d}}`, `{"n":1}`)
+	f.Add("# é\r{a:b ... {c(l: [\"\\u00e9\"], block: null) @skip}}", ``)
+	p := NewParser(Options{})
+	f.Fuzz(func(t *testing.T, query, variables string) {
+		r, err := p.Get(url.Values{"query": {query}, "variables": {variables}})
+		if err != nil {
+			return
+		}
+		pinned, err := p.Edit(r, func(e *Editor) error {
+			for field := range e.Fields(e.Root()) {
+				for _, argument := range field.Arguments {
+					if value := e.Argument(field, argument.Name); !json.Valid(value) {
+						t.Errorf("an argument reads as %s", value)
+					}
+				}
+			}
+			return nil
+		})
+		if err == nil {
+			pinned, err = p.Pin(pinned, Pin{Number: 7})
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		if again, err := p.Pin(pinned, Pin{Number: 8}); again != pinned || pinned.Blocks.AtLeast > 0 {
+			t.Errorf("%s became %+v, %v", pinned.Query, again, err)
+		}
+	})
 }

@@ -46,7 +46,7 @@ func TestKeyedRequest(t *testing.T) {
 	for query, want := range map[string]string{ // § is the pin, and ¤ the prefix
 		`{a {x} b(block: {number: 3}) {x} c(block: {hash: "0x01"}) {x} _meta {block {number}} __schema {types {name}}}`: `{a(§) { ¤id: id x} b(block: {number: 3}) { ¤id: id x} c(§) { ¤id: id x} _meta(§) {block {number}} __schema {types {name}}}`,
 
-		`{a(orderBy: t__s, where: {or: [{n_gt: "1"}, {m_lt: 5}]}) {...F c {...F}}} fragment F on T {b(orderBy: r) {r {id}}}`: `{a(§, orderBy: t__s, where: {or: [{n_gt: "1"}, {m_lt: 5}]}) { ¤id: id ¤n: n ¤t__s: t { s } ...F c { ¤id: id ...F}}} fragment F on T {b(orderBy: r) { ¤id: id ¤r: r { id } r { ¤id: id id}}}`,
+		`{a(orderBy: t__s, where: {or: [{n_gt: "1"}, {m_lt: 5}]}) {...F c {...F}}} fragment F on T {b(orderBy: r) {x}}`: `{a(§, orderBy: t__s, where: {or: [{n_gt: "1"}, {m_lt: 5}]}) { ¤id: id ¤n: n ¤t__s: t { s } ...F c { ¤id: id ...F}}} fragment F on T {b(orderBy: r) { ¤id: id ¤r: r x}}`,
 
 		`query($o: O, $w: W) {a(orderBy: $o) {x} b(where: $w) {x}} | {"o":"x} evil{","w":{"x} evil{_gt":"a"}}`: `query($o: O, $w: W) {a(§, orderBy: $o) {x} b(§, where: $w) { ¤id: id x}}`,
 	} {
@@ -166,7 +166,7 @@ func TestMissingKeys(t *testing.T) {
 		{`{a(where: {s_gt: "a"}) {s}}`, xy, `{"a":[{"s":"x"}]}`, Unclear, Contradicts, `a[1]`},
 		{`{a {s}}`, xy, `{"a":[{"s":"x"},null]}`, Contradicts, Contradicts, `a[1]`},
 		// graph-node leaves out a reference that is selected as a scalar.
-		{`{a(first: 2, orderBy: ref) {id}}`, list(`1 2`), list(`2 3`), Unclear, Excused, `a[id=1]`},
+		{`{a(where: {ref_gt: "a"}) {id}}`, list(`1 2`), list(`2`), Unclear, Excused, `a[id=1]`},
 	} {
 		check(t, probe(t, c.query, false), data(c.a), data(c.b), c.plain, c.path)
 		check(t, probe(t, c.query, true), data(c.a), data(c.b), c.keyed, c.path)

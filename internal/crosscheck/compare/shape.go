@@ -1,7 +1,6 @@
 package compare
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +11,7 @@ import (
 )
 
 const (
-	maxFields = 20_000 // of a query with its fragments expanded
+	maxFields = 20_000 // of a query with its fragments expanded; a long name counts as several
 	maxDepth  = 32
 )
 
@@ -62,7 +61,7 @@ func (p *planner) members(parents []*ast.Field, depth int) map[string]*shape {
 	byKey := map[string][]*ast.Field{}
 	for _, parent := range parents {
 		for field := range p.editor.Fields(parent.SelectionSet) {
-			if p.fields++; p.fields > maxFields {
+			if p.fields += 1 + (len(field.Alias)+len(field.Name))/maxNameBytes; p.fields > maxFields {
 				return nil
 			}
 			if byKey[field.Alias] == nil {
@@ -124,34 +123,24 @@ func (s *shape) keyOf(field string) (key string) {
 	return key
 }
 
-// locate finds an attribute among the client's selections, or returns nil. The
-// value of a reference is its entity's id.
-func (s *shape) locate(a attribute) location {
-	field, inner, _ := strings.Cut(string(a), "__")
-	key := s.keyOf(field)
-	switch member := s.members[key]; {
-	case member == nil:
-		return nil
-	case member.window == nil && inner == "":
-		return location{key}
-	default:
-		if innerKey := member.keyOf(cmp.Or(inner, string(idAttribute))); innerKey != "" {
-			return location{key, innerKey}
+// locate finds an attribute among the client's selections, or returns nil.
+func (s *shape) locate(a attribute) (keys location) {
+	for field := range strings.SplitSeq(string(a), "__") {
+		key := s.keyOf(field)
+		if key == "" {
+			return nil
 		}
-		return nil
+		keys, s = append(keys, key), s.members[key]
 	}
+	return keys
 }
 
-// addKeys selects the attributes of s in each of its fields.
+// addKeys selects the attributes of s in each of its fields. A range filter may be
+// on a reference, which looks like a scalar. graph-node then leaves its key out.
 func (p *planner) addKeys(s *shape, fields []*ast.Field) {
 	var selections []string
 	for _, a := range s.window.attributes() {
 		field, inner, _ := strings.Cut(string(a), "__")
-		// Only the client's own selection can show that a field is a reference. If
-		// we take one for a scalar, graph-node leaves it out.
-		if member := s.members[s.keyOf(field)]; inner == "" && member != nil && member.window != nil {
-			inner = string(idAttribute)
-		}
 		alias := p.prefix + string(a)
 		if inner == "" {
 			selections, s.keys[a] = append(selections, alias+": "+field), location{alias}

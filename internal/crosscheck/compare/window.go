@@ -19,6 +19,7 @@ import (
 const (
 	defaultFirst = 100
 	maxBounds    = 8
+	maxNameBytes = 128
 )
 
 // window is what a field's arguments say of the rows that it lists.
@@ -46,7 +47,7 @@ var (
 
 func validAttribute(name string) bool {
 	field, inner, nested := strings.Cut(name, "__")
-	return namePattern.MatchString(field) && (!nested || namePattern.MatchString(inner))
+	return len(name) <= maxNameBytes && namePattern.MatchString(field) && (!nested || namePattern.MatchString(inner))
 }
 
 func newWindow(e *graphql.Editor, field *ast.Field) *window {
