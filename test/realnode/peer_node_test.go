@@ -18,6 +18,7 @@ type Node struct {
 
 	stack                         *Stack
 	database                      string
+	env                           []string
 	query, status, admin, metrics int // ports
 	process                       *proctest.Process
 }
@@ -35,7 +36,7 @@ func (s *Stack) Node(variants ...Variant) *Node {
 	t := s.t
 	t.Helper()
 	n := &Node{
-		stack: s, database: s.postgres.createDatabase(), Database: startLink(t, s.postgres.port),
+		stack: s, env: s.NodeEnv, database: s.postgres.createDatabase(), Database: startLink(t, s.postgres.port),
 		query: porttest.Reserve(t), status: porttest.Reserve(t), admin: porttest.Reserve(t), metrics: porttest.Reserve(t),
 	}
 	n.URL, n.StatusURL = "http://"+loopback(n.query), "http://"+loopback(n.status)+"/graphql"
@@ -66,6 +67,7 @@ func (n *Node) Start() {
 		"GRAPH_SUBGRAPH_ERROR_RETRY_CEIL_SECS=10",
 		"GRAPH_IPFS_REQUEST_TIMEOUT=60", // a debug build would allow 1 s
 	)
+	c.Env = append(c.Env, n.env...)
 	n.process = proctest.Start(s.t, c, os.Kill)
 	awaitPorts(s.t, n.process, n.query, n.status, n.admin)
 }

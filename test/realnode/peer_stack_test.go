@@ -18,7 +18,8 @@ const patience = 90 * time.Second
 
 // Stack is a chain, and what the graph-nodes that index it share.
 type Stack struct {
-	Chain *Chain
+	Chain   *Chain
+	NodeEnv []string // further settings of the nodes that are made from now on
 
 	t        testing.TB
 	postgres *postgres

@@ -36,6 +36,8 @@ const (
 	NonFatal   Variant = "non-fatal"
 	Passing    Variant = "passing" // fails and is retried until Node.Heal
 	Pruned     Variant = "pruned"
+	Rich       Variant = "rich"  // also has an interface, ids that are words, and an aggregation
+	Files      Variant = "files" // declares a file data source
 )
 
 // edits turn the built manifest and schema into a variant's: old and new texts in turn.
@@ -45,7 +47,28 @@ var edits = map[Variant][]string{
 	NonFatal:   {"handleBlock", "handleBlockOrAbort", "features: []", "features: [nonFatalErrors]"},
 	Passing:    {"handleBlock", "handleBlockWithName"},
 	Pruned:     {"prune: never", fmt.Sprint("prune: ", PrunedHistory)},
+	// Over an hour of blocks, so that a bucket closes.
+	Rich:  {"specVersion: 1.0.0", "specVersion: 1.1.0", "startBlock: 1000", "startBlock: 710", "handleBlock", "handleBlockWithTags", "type Token", richTypes + "type Token implements Named"},
+	Files: {"dataSources:", fileTemplate + "dataSources:", "type Token", "type File @entity(immutable: true) { id: ID! } type Token"},
 }
+
+const richTypes = `
+	interface Named { id: ID! name: String! }
+	type Tag implements Named @entity(immutable: false) { id: ID! name: String! token: Token! parent: Tag children: [Tag!]! @derivedFrom(field: "parent") }
+	type Sale @entity(timeseries: true) { id: Int8! timestamp: Timestamp! tag: String! usd: BigDecimal! }
+	type Volume @aggregation(intervals: ["hour"], source: "Sale") { id: Int8! timestamp: Timestamp! tag: String! usd: BigDecimal! @aggregate(fn: "sum", arg: "usd") }
+`
+
+const fileTemplate = `templates:
+  - kind: file/ipfs
+    name: File
+    mapping:
+      apiVersion: 0.0.7
+      language: wasm/assemblyscript
+      entities: [File]
+      handler: handleBlock
+      abis: []
+      file: ` + mappingFile + "\n"
 
 //go:embed testdata/subgraph/subgraph.yaml testdata/subgraph/schema.graphql testdata/subgraph/mapping.ts testdata/subgraph/abi.json
 var sources embed.FS
@@ -99,7 +122,7 @@ func (s *Stack) Deployment(variant Variant) graph.DeploymentID {
 	for name, content := range map[string][]byte{
 		schemaFile: []byte(edit(string(files[schemaFile]))), abiFile: files[abiFile], mappingFile: files[mappingFile],
 	} {
-		manifest = strings.Replace(manifest, "file: "+name, fmt.Sprintf("file: {/: /ipfs/%s}", s.ipfs.add(content)), 1)
+		manifest = strings.ReplaceAll(manifest, "file: "+name, fmt.Sprintf("file: {/: /ipfs/%s}", s.ipfs.add(content)))
 	}
 	return s.ipfs.add([]byte(manifest))
 }

@@ -1,5 +1,5 @@
 // The local network's subgraph: eight tokens, and in each block one swap from a
-// token to the next. A manifest names one of the three handlers.
+// token to the next. A manifest names one of the handlers.
 import { BigDecimal, BigInt, Entity, ens, ethereum, store } from "@graphprotocol/graph-ts";
 
 const FAULT_BLOCK = 1010;
@@ -62,4 +62,22 @@ export function handleBlockOrAbort(block: ethereum.Block): void {
 export function handleBlockWithName(block: ethereum.Block): void {
   if (block.number.toI32() == FAULT_BLOCK) ens.nameByHash("0x01");
   handleBlock(block);
+}
+
+// Words that bytes and a linguistic collation put in different orders.
+const WORDS = ["apple", "Banana", "cherry", "Éclair", "_under", "a-b", "ab", "Zebra", "1-5", "12-3", "éa", "~x"];
+
+export function handleBlockWithTags(block: ethereum.Block): void {
+  handleBlock(block);
+  const i = block.number.toI32() % WORDS.length;
+  const tag = new Entity();
+  tag.setString("name", WORDS[(i + 5) % WORDS.length]);
+  tag.setString("token", tokenID(i % 3));
+  tag.setString("parent", WORDS[i % 2]);
+  store.set("Tag", WORDS[i], tag);
+
+  const sale = new Entity();
+  sale.setString("tag", WORDS[i]);
+  sale.setBigDecimal("usd", block.number.toBigDecimal());
+  store.set("Sale", "auto", sale);
 }
