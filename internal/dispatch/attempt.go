@@ -23,6 +23,7 @@ type attempt struct {
 	candidate *candidate
 	indexing  *discovery.Indexing
 	request   standing.Request
+	wording   *wording
 	rank      doubts
 	probe     bool       // extra to the round, to test a poor record
 	retrial   bool       // an answer clears the record
@@ -46,6 +47,8 @@ type attempt struct {
 	awaitsRefresh               bool
 	excuse                      excuse
 	indexed                     *graph.Block
+	latest                      uint64      // its block, by its word or its status
+	ballot                      *graph.Hash // of an answer that counts towards a quorum
 	behind                      time.Duration
 	dated                       bool // there is evidence for behind
 }
@@ -95,8 +98,8 @@ func (s *search) send(ctx context.Context, a *attempt) {
 		Allocation:     a.indexing.Allocation,
 		Own:            to.Own,
 		Token:          to.Token(),
-		Body:           s.request.Body,
-		BodyHash:       s.bodyHash,
+		Body:           a.wording.body,
+		BodyHash:       a.wording.hash,
 	}
 	if a.receipt != nil {
 		var err error

@@ -24,6 +24,8 @@ const (
 	doubtStale      // over StaleAfter behind
 	doubtUnlikely   // it will probably refuse: a last resort
 	doubtLacking    // a count of its replies that the block has not come yet
+
+	doubtDisagrees doubts = 1 << 31 // a majority has contradicted it
 )
 
 // progressSlack allows for an indexer having moved on since we last heard.
@@ -85,6 +87,7 @@ func (p *plan) estimate(c *candidate, now time.Time) {
 	}
 	c.doubts = doubtOlder * doubts(c.version.place)
 	c.doubtIf(!c.own(), doubtPaid)
+	c.doubtIf(c.version.page.Disagrees(c.id()), doubtDisagrees)
 	c.doubtIf(c.Price.Cmp(p.terms.Budget) > 0, doubtPrice)
 	c.doubtIf(len(p.wishes.Preferred) > 0 && !slices.Contains(p.wishes.Preferred, c.id()), doubtUnpreferred)
 	// Only an answer can prove a version, so its probes go before the older one.

@@ -3,7 +3,7 @@
 //
 // Invariants:
 //   - An answer reaches the client only after its attestation has been verified,
-//     or if it comes from an own indexer.
+//     or if it comes from an own indexer; under a quorum, only once enough agree.
 //   - At most three attempts are live at a time, and one query's fees never
 //     exceed MaxBudgets budgets.
 //   - Spend is reserved before a receipt is signed, and every receipt sent is
@@ -57,6 +57,9 @@ type Options struct {
 	MaxBudgets     int
 	IndexerTimeout time.Duration
 	QueryTimeout   time.Duration
+
+	// Observe is told of every query, once its client has the answer. It must not block.
+	Observe func(Round)
 
 	QueryLog, AttemptLog *slog.Logger
 	Metrics              prometheus.Registerer

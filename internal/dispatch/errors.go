@@ -22,6 +22,7 @@ const (
 	CodeTooLarge        Code = "TOO_LARGE"
 	CodeNoIndexers      Code = "NO_INDEXERS"
 	CodeBadIndexers     Code = "BAD_INDEXERS"
+	CodeNoQuorum        Code = "NO_QUORUM"
 	CodeOverloaded      Code = "OVERLOADED"
 	CodeInternal        Code = "INTERNAL"
 )
@@ -33,7 +34,7 @@ type Error struct {
 	Message    string
 	Retryable  bool
 	RetryAfter time.Duration
-	Indexers   []IndexerError // for CodeBadIndexers, sorted by address
+	Indexers   []IndexerError // for CodeBadIndexers and CodeNoQuorum, sorted by address
 	Cause      error          // a *graphql.Error, for a request that did not parse
 
 	mistake bool // the client's
@@ -47,6 +48,16 @@ type IndexerError struct {
 	Says string
 	// SecondsBehind comes with graph.ReasonTooFarBehind, if it is known.
 	SecondsBehind int64
+	// Answer is equal for the indexers that agree, where too few did.
+	Answer *graph.Hash
+	Block  uint64
+}
+
+func (e IndexerError) Error() string {
+	if e.Reason == reasonAnswered || e.Reason == reasonNotAsked {
+		return e.Detail
+	}
+	return e.Exclusion.Error()
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -6,6 +6,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/graphql"
 	"graphgateway/internal/standing"
 )
 
@@ -21,6 +22,8 @@ type Explanation struct {
 	Budget     graph.Wei   `json:"budget_wei"`
 	Floor      graph.Wei   `json:"floor_wei"`
 	Candidates []Appraisal `json:"candidates"` // the picks in order, then by score
+	// Request is what indexers get under the pin that was given.
+	Request string `json:"request,omitempty"`
 }
 
 // Appraisal is one indexer's part in an Explanation.
@@ -36,11 +39,19 @@ type Appraisal struct {
 	standing.Prospects
 }
 
-// Explain plans and picks as Serve does, and asks and pays nobody.
-func (d *Dispatcher) Explain(q *Query) (*Explanation, *Error) {
+// Explain plans and picks as Serve does, and asks and pays nobody. pin may be nil.
+func (d *Dispatcher) Explain(q *Query, pin *graphql.Pin) (*Explanation, *Error) {
 	p, refusal := d.prepare(q)
 	if refusal != nil {
 		return nil, refusal
+	}
+	var request string
+	if pin != nil {
+		pinned, err := d.opts.Parser.Pin(p.request, *pin)
+		if err != nil {
+			return nil, BadQuery(err.Error())
+		}
+		request = string(pinned.Body)
 	}
 	p.candidates = slices.DeleteFunc(p.candidates, func(c candidate) bool { return c.version != p.likely })
 	picks := p.pick(d.roundSize(), noBar)
@@ -66,12 +77,14 @@ func (d *Dispatcher) Explain(q *Query) (*Explanation, *Error) {
 		others = append(others, a)
 	}
 	slices.SortStableFunc(others, func(a, b Appraisal) int { return cmp.Compare(b.Score, a.Score) })
-	return &Explanation{d.served(p.resolved), p.terms.Budget, p.terms.Floor, append(picked, others...)}, nil
+	return &Explanation{d.served(p.resolved), p.terms.Budget, p.terms.Floor, append(picked, others...), request}, nil
 }
 
 // whyNot names the gravest doubt about c that the pick is free of.
 func (p *plan) whyNot(c, pick *candidate) graph.Reason {
 	switch own := c.doubts &^ pick.doubts; {
+	case own&doubtDisagrees != 0:
+		return graph.ReasonDisagrees
 	case own&doubtUnlikely != 0 && c.Unheard:
 		return c.indexing.Excluded.Reason
 	case own&doubtUnlikely != 0:

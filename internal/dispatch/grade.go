@@ -33,6 +33,8 @@ func (s *search) verdict(a *attempt, final bool) standing.Verdict {
 	}
 	f := a.failure
 	switch {
+	case f.Reason == graph.ReasonMissingBlock && a.wording.pin != nil:
+		return standing.Blameless // the block was our choice, on another indexer's word
 	case f.Reason == graph.ReasonPaymentRefused:
 		return standing.Unpaid
 	case a.excuse == excuseRefuted:

@@ -34,8 +34,10 @@ func (s *search) judge(a *attempt) {
 		s.judgeFailure(a, now)
 	}
 	if a.failure == nil {
-		if s.searching() && !s.shelve(a) {
-			s.winner = a
+		if s.searching() {
+			if agreed := s.vote(a); !s.shelve(a) && agreed {
+				s.winner = a
+			}
 		}
 		if a.retrial {
 			s.grade(false) // the client's next query must find the back-off over
@@ -77,6 +79,9 @@ func (s *search) judgeAnswer(a *attempt, now time.Time) {
 		return // graph-node refused the query before it read any block
 	}
 	latest, believed := s.date(a, now)
+	if believed {
+		a.latest = latest
+	}
 	fresh := a.dated && a.behind <= standing.StaleAfter
 	if fresh && a.answer.HasData {
 		c.version.page.Prove()
@@ -90,7 +95,7 @@ func (s *search) judgeAnswer(a *attempt, now time.Time) {
 		}
 	case limit != nil && (!a.dated || a.behind.Truncate(time.Second) > *limit):
 		a.failure = lagging(graph.ReasonTooFarBehind, "")
-	case s.request.Blocks.Latest && !fresh && (a.dated || c.version.trial) && !s.pinned && !s.noStalerThanWinner(a):
+	case s.request.Blocks.Latest && !fresh && (a.dated || c.version.trial) && !s.pinned && s.quorum == 0 && !s.noStalerThanWinner(a):
 		a.failure = lagging(graph.ReasonTooFarBehind, "")
 		s.hold(a, now)
 		return
@@ -180,7 +185,7 @@ func (s *search) judgeFailure(a *attempt, now time.Time) {
 		c.unlucky, c.owed, c.waiting = true, a.fee, true
 	case f.Dropped && !c.abandoned && mayRetry:
 		c.abandoned, c.waiting = true, true
-	case f.Verbatim != nil && (!f.Verbatim.HasData || s.wishes.MinBlock == 0 && s.wishes.MaxBehind == nil):
+	case f.Verbatim != nil && (!f.Verbatim.HasData || s.wishes.MinBlock == 0 && s.wishes.MaxBehind == nil && s.quorum == 0):
 		s.verbatim = cmp.Or(s.verbatim, a)
 	}
 }

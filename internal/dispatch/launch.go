@@ -13,6 +13,10 @@ import (
 
 // replenish starts attempts until enough are on time, or nobody can be asked.
 func (s *search) replenish(now time.Time) {
+	if s.quorum > 0 {
+		s.canvass(now)
+		return
+	}
 	for {
 		onTime, free, spare := s.census(now)
 		limit, least := s.width-onTime, s.bar
@@ -29,22 +33,36 @@ func (s *search) replenish(now time.Time) {
 		if s.held != nil {
 			least.behind = min(least.behind, s.worthWaiting())
 		}
-		picks := s.pick(limit, least)
-		if len(picks) > 0 && picks[0].lastResort() {
-			picks = picks[:min(len(picks), free)]
-		}
-		if len(picks) == 0 {
+		if !s.ask(s.pick(limit, least), free, spare, fresh, now) {
 			return
 		}
-		round := s.admit(picks, now)
-		for _, a := range spare[:max(len(round)-free, 0)] {
-			s.abandon(a)
-		}
-		if fresh {
-			s.openRound(round)
-		}
-		s.launch(round, now)
 	}
+}
+
+// ask starts the picks' attempts, in the free slots and then in those of the spare
+// ones. It reports false if it is not time for any of them.
+func (s *search) ask(picks []*candidate, free int, spare []*attempt, opensRound bool, now time.Time) bool {
+	if len(picks) > 0 && picks[0].lastResort() {
+		picks = picks[:min(len(picks), free)]
+	}
+	if len(picks) == 0 || picks[0].doubts&doubtDisagrees != 0 && s.othersMayAnswer() {
+		return false
+	}
+	round := s.admit(picks, now)
+	for _, a := range spare[:max(len(round)-free, 0)] {
+		s.abandon(a)
+	}
+	if opensRound {
+		s.openRound(round)
+	}
+	s.launch(round, now)
+	return true
+}
+
+// othersMayAnswer holds back an indexer that disagrees: a slow answer beats a wrong one.
+func (s *search) othersMayAnswer() bool {
+	return s.unended > 0 || s.refreshing > 0 || s.held != nil ||
+		slices.ContainsFunc(s.candidates, func(c candidate) bool { return !c.retryAt.IsZero() })
 }
 
 // anyMerelyLate reports a hedged attempt that will probably still answer, and
@@ -107,7 +125,7 @@ func (s *search) openRound(round []*attempt) {
 func (s *search) admit(picks []*candidate, now time.Time) []*attempt {
 	first := len(s.attempts) == 0
 	var probe *candidate
-	if first && !s.pinned {
+	if first && !s.pinned && s.quorum < selection.MaxPicks {
 		spacing := parallelProbeSpacing
 		if s.d.opts.Hedged {
 			spacing = hedgedProbeSpacing
@@ -194,7 +212,7 @@ func (s *search) launch(round []*attempt, now time.Time) {
 	// Each pair of attempts given up makes it likelier that the query is a slow one.
 	patience := 1 + s.abandoned/2
 	for _, a := range round {
-		a.startedAt, a.deadline = now, now.Add(s.d.opts.IndexerTimeout)
+		a.wording, a.startedAt, a.deadline = s.wording, now, now.Add(s.d.opts.IndexerTimeout)
 		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.Overdue, s.d.opts.IndexerTimeout/2))
 		if a.lateAt = a.overdueAt; s.d.opts.Hedged {
 			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.Late))

@@ -29,6 +29,11 @@ func (s *search) outcome() *Outcome {
 	o.Err, o.Body, o.Attestation = nil, answer.Body, answer.Attestation
 	o.HasErrors, o.BadRequest = len(answer.Errors) > 0, answer.BadRequest
 	o.Indexer, o.Deployment, o.Indexed = a.candidate.id().String(), a.candidate.version.page.String(), a.indexed
+	o.Agreement = s.agreeing(a)
+	if w := a.wording; w.pin != nil {
+		a = w.basis // the answer is as old as that one's block
+		o.Pin, o.PinnedRequest, o.Indexed = w.pin, w.body, a.indexed
+	}
 	if a.dated {
 		o.Behind = &a.behind
 	}
@@ -77,6 +82,9 @@ func (s *search) failure() *Error {
 	failure.mistake = mistakes > 0 && mistakes == replies || !failure.Retryable && replies == 0 && len(s.wishes.Excluded) > 0
 	if s.objections.mistakes >= enoughMistakes || s.verbatim != nil && s.verbatim.candidate.mistake {
 		failure.Retryable, failure.mistake = false, true
+	}
+	if s.quorum > 0 {
+		return s.noQuorum(failure)
 	}
 	return failure
 }

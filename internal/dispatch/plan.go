@@ -20,9 +20,10 @@ type plan struct {
 	resolved
 	book     *standing.Book
 	request  *graphql.Request
-	bodyHash graph.Hash
+	unpinned wording
 	asking   standing.Request // the same for all candidates, but for its stretch
 	wishes   Wishes
+	quorum   int    // 0 if one answer will do
 	pinned   bool   // to one indexer
 	needed   uint64 // the highest block that an answer must have reached
 
@@ -82,42 +83,57 @@ func (d *Dispatcher) parse(q *Query) (request *graphql.Request, refusal *Error) 
 }
 
 func (d *Dispatcher) plan(target resolved, request *graphql.Request, q *Query, now time.Time) *plan {
-	p := &plan{
-		resolved: target,
-		book:     d.opts.Book,
-		request:  request,
-		bodyHash: graph.Keccak256(request.Body),
-		wishes:   q.Wishes,
-		pinned:   q.Target.Indexer != nil,
-		needed:   max(request.Blocks.MaxExact, request.Blocks.AtLeast, q.Wishes.MinBlock),
-		budget:   d.currentBudget(),
-		pricing:  d.pricing,
-		costed:   d.pricing.Query(request.Query, request.Variables),
-	}
-	p.asking = standing.Request{
-		Caller: p.book.Caller(q.Grant.Key(), q.Grant.User()), Hash: binary.LittleEndian.Uint64(p.bodyHash[:]), Pinned: p.pinned,
-	}
-	if p.terms = d.floor.Terms(p.budget.wei); p.pinned {
-		p.terms.Floor = p.terms.Budget
-	}
+	p := d.newPlan(target, request, q)
 	tried := target.tried
 	if tried == nil {
 		tried = []*discovery.Deployment{target.Deployment}
 	}
-	p.candidates = make([]candidate, 0, len(target.Indexings))
 	for place, deployment := range tried {
 		v := &version{deployment, p.book.Page(deployment.ID, now), place, place < len(tried)-1}
 		if deployment == target.Deployment {
 			p.likely = v
 		}
-		for _, indexing := range deployment.Indexings {
-			if !p.pinned || indexing.Indexer.ID == *q.Target.Indexer {
-				p.candidates = append(p.candidates, candidate{version: v, indexing: indexing})
-				p.enlist(&p.candidates[len(p.candidates)-1], now)
-			}
-		}
+		p.addVersion(v, q, now)
 	}
 	return p
+}
+
+// newPlan returns a plan without candidates.
+func (d *Dispatcher) newPlan(target resolved, request *graphql.Request, q *Query) *plan {
+	p := &plan{
+		resolved:   target,
+		book:       d.opts.Book,
+		request:    request,
+		unpinned:   wording{body: request.Body, hash: graph.Keccak256(request.Body)},
+		wishes:     q.Wishes,
+		quorum:     q.Quorum(),
+		pinned:     q.Target.Indexer != nil,
+		needed:     max(request.Blocks.MaxExact, request.Blocks.AtLeast, q.Wishes.MinBlock),
+		budget:     d.currentBudget(),
+		pricing:    d.pricing,
+		costed:     d.pricing.Query(request.Query, request.Variables),
+		candidates: make([]candidate, 0, len(target.Indexings)),
+	}
+	// A refusal for want of the client's minimum block says nothing of the body alone.
+	hash := binary.LittleEndian.Uint64(p.unpinned.hash[:]) + q.Wishes.MinBlock
+	p.asking = standing.Request{Caller: p.book.Caller(q.Grant.Key(), q.Grant.User()), Hash: hash, Pinned: p.pinned}
+	if p.terms = d.floor.Terms(p.budget.wei); p.pinned {
+		p.terms.Floor = p.terms.Budget
+	}
+	return p
+}
+
+func (p *plan) addVersion(v *version, q *Query, now time.Time) {
+	first := len(p.candidates)
+	for _, indexing := range v.Indexings {
+		if !p.pinned || indexing.Indexer.ID == *q.Target.Indexer {
+			p.candidates = append(p.candidates, candidate{version: v, indexing: indexing})
+			p.enlist(&p.candidates[len(p.candidates)-1], now)
+		}
+	}
+	if p.quorum > 0 {
+		p.ruleOutQuorum(p.candidates[first:])
+	}
 }
 
 // enlist has a candidate wait to be asked, unless a rule forbids it.

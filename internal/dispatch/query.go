@@ -6,6 +6,7 @@ import (
 
 	"graphgateway/auth"
 	"graphgateway/graph"
+	"graphgateway/internal/graphql"
 )
 
 // Query is a client's request, authenticated but not yet parsed.
@@ -21,6 +22,9 @@ type Query struct {
 	ContentType string
 	Body        []byte
 }
+
+// Quorum returns how many indexers must agree, or 0.
+func (q *Query) Quorum() int { return max(q.Wishes.Quorum, q.Grant.Quorum()) }
 
 // Target names what is queried: one of Subgraph, Deployment and Alias.
 type Target struct {
@@ -39,6 +43,7 @@ type Wishes struct {
 	MaxBehind *time.Duration
 	Excluded  []graph.IndexerID
 	Preferred []graph.IndexerID
+	Quorum    int // the key's applies if it is higher
 }
 
 // Outcome is what the client gets: Err, or an answer.
@@ -53,6 +58,10 @@ type Outcome struct {
 	Deployment  string
 	Indexed     *graph.Block   // nil if the indexer did not tell, or cannot be believed
 	Behind      *time.Duration // nil if nothing tells
+	Agreement   int            // how many indexers had given this answer
+	// Pin is set if a quorum took it. Attestation is then of PinnedRequest.
+	Pin           *graphql.Pin
+	PinnedRequest []byte
 
 	Receipts []Receipt // sent so far
 

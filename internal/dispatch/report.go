@@ -23,16 +23,22 @@ func (s *search) report() {
 		LogRefusal(s.d.opts.QueryLog, s.query, s.denied)
 		return
 	}
-	record := s.kafkaRecord()
-	s.d.opts.Exporter.Query(record)
+	s.export()
 	s.query.Grant.Settle(s.reserved, spent)
 	if !s.fees.IsZero() {
 		s.d.floor.Record(s.fees, s.terms.Budget)
-		s.d.metrics.fees.Add(record.TotalFeesUSD)
 	}
 	s.exportAttestations()
 	s.countAttempts()
 	s.d.traces.keep(s)
+	s.d.opts.Observe(s.round(spent))
+}
+
+// export tells Kafka and the log of every receipt.
+func (s *search) export() {
+	record := s.kafkaRecord()
+	s.d.opts.Exporter.Query(record)
+	s.d.metrics.fees.Add(record.TotalFeesUSD)
 	s.log(record)
 }
 
@@ -104,7 +110,7 @@ func (s *search) exportAttestations() {
 	for _, a := range s.attempts {
 		if a.ended && a.answer != nil && a.answer.Attestation != nil && s.d.opts.Exporter.WantsAttestation(a.candidate.version.ID, a.indexing.Indexer.ID, now) {
 			s.d.opts.Exporter.Attestation(&kafka.Attestation{
-				Request: s.request.Body, Response: a.answer.Body, Allocation: a.indexing.Allocation, Attestation: *a.answer.Attestation,
+				Request: a.wording.body, Response: a.answer.Body, Allocation: a.indexing.Allocation, Attestation: *a.answer.Attestation,
 			})
 		}
 	}

@@ -77,10 +77,11 @@ type Served struct {
 	Versions   []graph.DeploymentID `json:"versions,omitempty"` // newest first
 	Chain      string               `json:"chain"`
 	Head       uint64               `json:"head"`
+	Agreement  standing.Agreement   `json:"agreement,omitempty"`
 }
 
 func (d *Dispatcher) served(target resolved) Served {
-	return Served{target.ID, target.versions, target.Chain, d.opts.Book.Head(target.Deployment).Number}
+	return Served{target.ID, target.versions, target.Chain, d.opts.Book.Head(target.Deployment).Number, d.opts.Book.Agreement(target.ID)}
 }
 
 // TargetStatus is how well a subgraph or deployment can be served now.

@@ -1,7 +1,6 @@
 package dispatch
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"runtime/debug"
@@ -24,6 +23,9 @@ type search struct {
 	*plan
 	d     *Dispatcher
 	query *Query
+
+	wording    *wording // of the next attempt
+	unpinnable bool
 
 	events   chan *attempt // one when an attempt ends, one more after its refresh
 	timer    *time.Timer
@@ -62,6 +64,7 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 		plan:     p,
 		d:        d,
 		query:    q,
+		wording:  &p.unpinned,
 		events:   make(chan *attempt, selection.MaxPicks),
 		aborted:  d.aborted,
 		attempts: make([]*attempt, 0, selection.MaxPicks),
@@ -89,7 +92,10 @@ func (s *search) serve(ctx context.Context) (outcome *Outcome) {
 			s.held.candidate.version.page.Prove()
 		}
 	}
-	if s.winner = cmp.Or(s.winner, s.shelved); s.winner == nil {
+	if s.winner == nil && s.shelved != nil && s.agreeing(s.shelved) >= s.quorum {
+		s.winner = s.shelved
+	}
+	if s.winner == nil {
 		s.err = s.failure()
 	}
 	return nil
@@ -219,7 +225,7 @@ func (s *search) fresherMayAnswer() bool {
 		}
 	}
 	for i := range s.candidates {
-		if c := &s.candidates[i]; c.waiting && c.Behind < worthWaiting {
+		if c := &s.candidates[i]; c.waiting && c.Behind < worthWaiting && c.doubts&doubtDisagrees == 0 {
 			return true
 		}
 	}

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bytes"
+	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
 	"net/http"
@@ -18,6 +19,11 @@ import (
 // worthCompressing is about one packet: a smaller body arrives no sooner gzipped.
 const worthCompressing = 1400
 
+// maxRequestInHeader keeps a reply's headers within the 4 KB that nginx allows by default.
+const maxRequestInHeader = 1024
+
+const pinHeader = "Graph-Pinned-Block"
+
 var varyHeaders = []string{"Accept, Accept-Encoding, Authorization, Origin"}
 
 // writeOutcome sends the indexer's bytes as they are, or the error.
@@ -32,6 +38,15 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 		return
 	}
 	header["Graph-Indexer"] = []string{outcome.Indexer}
+	header["Graph-Agreement"] = []string{strconv.Itoa(outcome.Agreement)}
+	if pin := outcome.Pin; pin != nil {
+		if header.Set(pinHeader, strconv.FormatUint(pin.Number, 10)); pin.Hash != nil {
+			header.Set(pinHeader, pin.Hash.String())
+		}
+		if len(outcome.PinnedRequest) <= maxRequestInHeader {
+			header.Set("Graph-Request", base64.StdEncoding.EncodeToString(outcome.PinnedRequest))
+		}
+	}
 	if outcome.Behind != nil {
 		header["Graph-Seconds-Behind"] = []string{strconv.FormatInt(int64(*outcome.Behind/time.Second), 10)}
 	}

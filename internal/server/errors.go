@@ -38,6 +38,8 @@ type indexerEntry struct {
 	Reason        graph.Reason    `json:"reason"`
 	Detail        string          `json:"detail"`
 	SecondsBehind int64           `json:"seconds_behind,omitempty"`
+	Answer        *graph.Hash     `json:"answer,omitempty"`
+	Block         uint64          `json:"block,omitempty"`
 }
 
 // writeError is the one exit for errors.
@@ -45,7 +47,7 @@ func (s *Server) writeError(w http.ResponseWriter, r *http.Request, failure *dis
 	s.refusals.WithLabelValues(string(failure.Code)).Inc()
 	entry := errorEntry{failure.Message, extensions{Code: failure.Code, Retryable: failure.Retryable}}
 	for _, e := range failure.Indexers {
-		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Reason, e.Error(), e.SecondsBehind})
+		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Reason, e.Error(), e.SecondsBehind, e.Answer, e.Block})
 	}
 	status, contentType := statusOf(failure), graphQLResponseType
 	if !wantsStatuses(r) {
@@ -76,6 +78,7 @@ var statuses = map[dispatch.Code]int{
 	dispatch.CodeTooLarge:        http.StatusRequestEntityTooLarge,
 	dispatch.CodeNoIndexers:      http.StatusBadGateway,
 	dispatch.CodeBadIndexers:     http.StatusBadGateway,
+	dispatch.CodeNoQuorum:        http.StatusBadGateway,
 	dispatch.CodeOverloaded:      http.StatusServiceUnavailable,
 	dispatch.CodeInternal:        http.StatusInternalServerError,
 }

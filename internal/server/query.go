@@ -19,7 +19,12 @@ func (s *Server) keyedQuery(w http.ResponseWriter, r *http.Request) {
 
 func (s *Server) explain(w http.ResponseWriter, r *http.Request) {
 	s.withQuery(w, r, s.admit, func(q *dispatch.Query) {
-		if explanation, refusal := s.opts.Dispatcher.Explain(q); refusal != nil {
+		var explanation *dispatch.Explanation
+		pin, refusal := readPin(r.Header)
+		if refusal == nil {
+			explanation, refusal = s.opts.Dispatcher.Explain(q, pin)
+		}
+		if refusal != nil {
 			s.writeError(w, r, refusal)
 		} else {
 			writeJSON(w, http.StatusOK, jsonType, explanation)

@@ -22,6 +22,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/graphql"
 	"graphgateway/internal/lib/text"
 	"graphgateway/internal/x402"
 )
@@ -29,7 +30,7 @@ import (
 // Dispatcher is the part of dispatch.Dispatcher that the routes call.
 type Dispatcher interface {
 	Serve(context.Context, *dispatch.Query) *dispatch.Outcome
-	Explain(*dispatch.Query) (*dispatch.Explanation, *dispatch.Error)
+	Explain(*dispatch.Query, *graphql.Pin) (*dispatch.Explanation, *dispatch.Error)
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
 }
 
@@ -137,7 +138,8 @@ func (s *Server) handleQueries(path string, handler http.HandlerFunc) {
 var (
 	anyOrigin      = []string{"*"}
 	exposedHeaders = []string{"x-request-id, graph-attestation, graph-indexer, graph-deployment, graph-indexed, " +
-		"graph-seconds-behind, graph-receipts, retry-after, payment-required, payment-response"}
+		"graph-seconds-behind, graph-receipts, graph-agreement, graph-pinned-block, graph-request, " +
+		"retry-after, payment-required, payment-response"}
 )
 
 const requestIDHeader = "X-Request-Id"

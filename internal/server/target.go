@@ -9,6 +9,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/graphql"
 	"graphgateway/internal/lib/text"
 )
 
@@ -82,12 +83,34 @@ func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
 			wishes.MaxBehind = &limit
 		}
 	}
+	for _, value := range header["Graph-Quorum"] {
+		if value != "2" && value != "3" {
+			return wishes, dispatch.BadQuery("graph-quorum must be 2 or 3")
+		}
+		wishes.Quorum = max(wishes.Quorum, int(value[0]-'0'))
+	}
 	var refusal *dispatch.Error
 	if wishes.Excluded, refusal = readIndexers(header["Graph-Exclude-Indexers"], "graph-exclude-indexers"); refusal != nil {
 		return wishes, refusal
 	}
 	wishes.Preferred, refusal = readIndexers(header["Graph-Prefer-Indexers"], "graph-prefer-indexers")
 	return wishes, refusal
+}
+
+// readPin takes back the header that a pinned answer came with.
+func readPin(header http.Header) (*graphql.Pin, *dispatch.Error) {
+	value := header.Get(pinHeader)
+	if value == "" {
+		return nil, nil
+	}
+	if number, err := strconv.ParseUint(value, 10, 31); err == nil {
+		return &graphql.Pin{Number: number}, nil
+	}
+	hash, err := graph.ParseHash(value)
+	if err != nil {
+		return nil, dispatch.BadQuery("graph-pinned-block must be a block's number or hash")
+	}
+	return &graphql.Pin{Hash: &hash}, nil
 }
 
 func readIndexers(values []string, name string) (indexers []graph.IndexerID, _ *dispatch.Error) {

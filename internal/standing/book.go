@@ -14,6 +14,7 @@ import (
 	"iter"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"graphgateway/discovery"
@@ -40,6 +41,8 @@ type Book struct {
 type Page struct {
 	book *Book
 	text string
+	// findings are the auditor's, and keep the page from being pruned.
+	findings atomic.Pointer[findings]
 
 	mu         sync.Mutex
 	records    records
@@ -58,7 +61,7 @@ func NewBook(chains *chain.Set) *Book {
 
 // Page returns the page of a deployment that is being queried.
 func (b *Book) Page(deployment graph.DeploymentID, now time.Time) *Page {
-	page := b.find(deployment)
+	page := b.Peek(deployment)
 	if page == nil {
 		found, _ := b.pages.LoadOrStore(deployment, &Page{book: b, text: deployment.String(), usedAt: now})
 		page, _ = found.(*Page)
@@ -92,8 +95,8 @@ func (b *Book) Head(deployment *discovery.Deployment) *chain.Head {
 	return b.chains.Chain(name).Head()
 }
 
-// find returns nil for a deployment that has had no recent query.
-func (b *Book) find(deployment graph.DeploymentID) *Page {
+// Peek is Page without the use. It returns nil for a deployment that has had no recent query.
+func (b *Book) Peek(deployment graph.DeploymentID) *Page {
 	found, _ := b.pages.Load(deployment)
 	page, _ := found.(*Page)
 	return page
@@ -114,13 +117,15 @@ func (b *Book) all() iter.Seq2[graph.DeploymentID, *Page] {
 func (b *Book) views(deployment *discovery.Deployment, indexings []*discovery.Indexing, now time.Time) iter.Seq[view] {
 	return func(yield func(view) bool) {
 		var known records
-		if page := b.find(deployment.ID); page != nil {
+		page := b.Peek(deployment.ID)
+		if page != nil {
 			page.mu.Lock()
 			defer page.mu.Unlock()
 			known = page.records
 		}
 		for _, indexing := range indexings {
-			if !yield(b.view(deployment, indexing, known.of(indexing.Indexer.ID), now)) {
+			v := b.view(deployment, indexing, known.of(indexing.Indexer.ID), now)
+			if v.blamedAt = page.blamedAt(indexing.Indexer.ID); !yield(v) {
 				return
 			}
 		}
@@ -134,7 +139,7 @@ func (b *Book) prune(now time.Time) {
 		for _, r := range page.records {
 			r.refusals.prune(now)
 		}
-		if idle := now.Sub(page.usedAt); idle > provenLife || idle > recordLife && !page.proven {
+		if idle := now.Sub(page.usedAt); (idle > provenLife || idle > recordLife && !page.proven) && page.findings.Load() == nil {
 			b.pages.Delete(deployment)
 		}
 		page.mu.Unlock()

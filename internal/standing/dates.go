@@ -116,6 +116,8 @@ func (v *view) began(status, was Status) time.Time {
 	switch {
 	case status == StatusBlocked:
 		return v.indexing.Since
+	case status == StatusUnhealthy && !v.blamedAt.IsZero():
+		return v.blamedAt
 	case status == StatusUnhealthy:
 		return v.known.troubleSince.Time(v.now)
 	case status == StatusSyncing, was == StatusSyncing:

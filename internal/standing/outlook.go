@@ -58,6 +58,7 @@ type view struct {
 	indexing   *discovery.Indexing
 	known      *record // nil without a recent query
 	progress   Progress
+	blamedAt   time.Time // zero unless a majority contradicts it
 	now        time.Time
 }
 

@@ -22,7 +22,7 @@ const (
 	StatusSyncing      Status = "syncing"      // over 30 minutes behind
 	StatusReady        Status = "ready"        // usable, without a recent answer
 	StatusActive       Status = "active"       // usable, with one
-	StatusUnhealthy    Status = "unhealthy"    // failed, paused, without progress or backing off
+	StatusUnhealthy    Status = "unhealthy"    // failed, paused, without progress, backing off or outvoted
 	StatusOffline      Status = "offline"      // its probes fail
 	StatusBlocked      Status = "blocked"      // by a blocklist or a minimum version
 )
@@ -86,6 +86,8 @@ func (v *view) status() (Status, graph.Reason) {
 	switch excluded := v.indexing.Excluded; {
 	case v.indexing.Barred(), v.unheard():
 		return ExcludedStatus(excluded.Reason), excluded.Reason
+	case !v.blamedAt.IsZero():
+		return StatusUnhealthy, graph.ReasonDisagrees
 	case v.indexing.Health == discovery.Failed:
 		return StatusUnhealthy, graph.ReasonFailed
 	case v.indexing.Health == discovery.Paused:
@@ -128,6 +130,8 @@ func (b *Book) Pair(deployment *discovery.Deployment, indexing *discovery.Indexi
 		switch p.Status, p.Reason = v.status(); {
 		case indexing.Barred(), v.unheard():
 			p.Detail = indexing.Excluded.Detail
+		case p.Reason == graph.ReasonDisagrees:
+			p.Detail = "a majority of indexers has contradicted its answers"
 		case p.Status == StatusUnhealthy && indexing.Health == discovery.Healthy:
 			p.Detail = "backing off after " + v.known.lastTrouble().Error()
 		}

@@ -65,7 +65,7 @@ func (b *Book) Choose(snapshot *discovery.Snapshot, ids []graph.DeploymentID, no
 			break
 		}
 		if s.proven {
-			b.find(s.deployment.ID).disprove()
+			b.Peek(s.deployment.ID).disprove()
 		} else if s.triable && !s.claim.lags(older) && len(choice.Versions) < maxTrials {
 			choice.add(s.deployment, s.promising)
 		}
@@ -117,7 +117,7 @@ func (l *lead) enter(v *view, aged time.Duration) {
 
 func (b *Book) showing(deployment *discovery.Deployment, now time.Time) showing {
 	s := showing{deployment: deployment}
-	if page := b.find(deployment.ID); page != nil {
+	if page := b.Peek(deployment.ID); page != nil {
 		page.mu.Lock()
 		s.proven = page.proven
 		page.mu.Unlock()

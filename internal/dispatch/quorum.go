@@ -1,0 +1,212 @@
+package dispatch
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"graphgateway/graph"
+	"graphgateway/internal/graphql"
+	"graphgateway/internal/indexer"
+	"graphgateway/internal/lib/rawjson"
+	"graphgateway/selection"
+)
+
+// mostVoters bounds the indexers that are paid to answer one wording.
+const mostVoters = 5
+
+// What an indexer did, in a quorum's failure.
+const (
+	reasonAnswered graph.Reason = "answered"
+	reasonNotAsked graph.Reason = "not_asked"
+)
+
+// wording is the bytes that indexers are sent. Only answers to one wording can agree.
+type wording struct {
+	body []byte
+	hash graph.Hash
+	// A pinned wording asks for the block that basis had answered at.
+	pin   *graphql.Pin
+	basis *attempt
+}
+
+// ruleOutQuorum spares the fees of a version that has too few indexers to agree.
+func (p *plan) ruleOutQuorum(version []candidate) {
+	eligible := 0
+	for i := range version {
+		if c := &version[i]; c.waiting && c.doubts&doubtDisagrees != 0 {
+			c.exclude(graph.ReasonDisagrees, "a majority has contradicted it")
+		} else if c.waiting {
+			eligible++
+		}
+	}
+	for i := range version {
+		if c := &version[i]; c.waiting && eligible < p.quorum {
+			c.exclude(reasonNotAsked, "not asked: too few indexers for the quorum")
+		}
+	}
+}
+
+// ballotOf is equal for answers that agree. The words of errors do not count, since
+// they vary between versions of graph-node, and even between two of its replies.
+func ballotOf(answer *indexer.Answer) graph.Hash {
+	switch {
+	case len(answer.Errors) > 0:
+		var rest []byte
+		_ = rawjson.Members(answer.Body, func(key, value []byte) error { // it has been scanned before
+			if rest = fmt.Appendf(rest, "%q", key); string(key) != "errors" {
+				rest = append(rest, value...)
+			}
+			return nil
+		})
+		return graph.Keccak256(rest)
+	case answer.Attestation != nil:
+		return answer.Attestation.ResponseCID
+	default:
+		return graph.Keccak256(answer.Body)
+	}
+}
+
+// vote counts an answer, and reports whether enough agree with it.
+func (s *search) vote(a *attempt) bool {
+	if s.quorum == 0 {
+		return true
+	}
+	a.ballot = new(ballotOf(a.answer))
+	if c := a.candidate; a.wording != s.wording && !c.dismissed {
+		c.waiting = true // it came after the others had been asked anew
+	}
+	return s.agreeing(a) >= s.quorum
+}
+
+// agreeing counts the votes for a's answer, its own too.
+func (s *search) agreeing(a *attempt) (votes int) {
+	if a.ballot == nil {
+		return 1
+	}
+	for _, b := range s.attempts {
+		if b.ballot != nil && *b.ballot == *a.ballot && b.wording == a.wording && b.candidate.version == a.candidate.version {
+			votes++
+		}
+	}
+	return votes
+}
+
+// tally returns the votes on the present wording, and how many the leading answer has.
+func (s *search) tally() (voters []*attempt, leading int) {
+	for _, a := range s.attempts {
+		if a.ballot != nil && a.wording == s.wording && !a.candidate.dismissed {
+			voters, leading = append(voters, a), max(leading, s.agreeing(a))
+		}
+	}
+	return voters, leading
+}
+
+// canvass is replenish for a quorum: it keeps enough attempts on time to complete it.
+func (s *search) canvass(now time.Time) {
+	for {
+		onTime, free, spare := s.census(now)
+		voters, leading := s.tally()
+		limit := s.quorum - leading - onTime
+		if limit <= 0 {
+			return
+		}
+		begun := slices.ContainsFunc(s.attempts, func(a *attempt) bool { return a.wording == s.wording })
+		pin := s.wording.pin
+		if pin == nil && len(voters) > leading && s.request.Blocks.Latest && !s.unpinnable || pin != nil && pin.Hash != nil && begun {
+			if onTime > 0 {
+				return
+			}
+			s.repin(voters, now)
+			continue
+		}
+		if !begun {
+			limit = max(limit, s.d.roundSize())
+		}
+		limit = min(limit, free+len(spare), s.worthAsking(now), mostVoters-len(voters)-onTime, selection.MaxPicks)
+		if limit <= 0 || !s.ask(s.pick(limit, noBar), free, spare, false, now) {
+			return
+		}
+	}
+}
+
+// repin asks the voters again, at a block that they all have. It goes by hash first
+// if the query reads _meta, which at a mere number tells neither hash nor time.
+func (s *search) repin(voters []*attempt, now time.Time) {
+	next := &wording{basis: s.wording.basis}
+	first := next.basis == nil
+	if first {
+		next.basis = s.commonBlock(voters)
+	}
+	next.pin = &graphql.Pin{Number: next.basis.latest}
+	if first && s.request.Meta && next.basis.indexed != nil {
+		next.pin.Hash = &next.basis.indexed.Hash
+	}
+	pinned, err := s.d.opts.Parser.Pin(s.request, *next.pin)
+	if err != nil || next.pin.Number == 0 {
+		s.unpinnable, s.wording = true, &s.unpinned
+		return
+	}
+	next.body, next.hash = pinned.Body, graph.Keccak256(pinned.Body)
+	s.wording, s.needed = next, max(s.needed, next.pin.Number)
+	s.asking.Hash = binary.LittleEndian.Uint64(next.hash[:])
+	s.reestimate(now)
+	for _, a := range s.attempts {
+		if c := a.candidate; a.ballot != nil && a.latest >= next.pin.Number && !c.dismissed {
+			c.waiting = !slices.ContainsFunc(s.attempts, func(b *attempt) bool { return b.candidate == c && b.live() })
+		}
+	}
+}
+
+// commonBlock returns the voter at the lowest block. It passes over one that is far
+// behind those that the quorum needs, lest a single indexer make the answer stale.
+func (s *search) commonBlock(voters []*attempt) *attempt {
+	slices.SortStableFunc(voters, func(a, b *attempt) int { return cmp.Compare(b.latest, a.latest) })
+	needed := voters[min(s.quorum, len(voters))-1]
+	lowest := needed
+	for _, a := range voters {
+		if a.latest < lowest.latest && a.latest > 0 && s.chainOf(a.candidate).Head().Span(needed.latest-a.latest) <= replacementLag {
+			lowest = a
+		}
+	}
+	return lowest
+}
+
+// noQuorum rewords a failure to tell who said what.
+func (s *search) noQuorum(failure *Error) *Error {
+	most := 0
+	var entries []string
+	for i := range failure.Indexers {
+		e := &failure.Indexers[i]
+		var last *attempt
+		for _, a := range s.attempts {
+			if a.candidate.id() == e.Indexer && a.candidate.version == s.likely {
+				last = a
+			}
+		}
+		switch {
+		case last != nil && last.ballot != nil:
+			most = max(most, s.agreeing(last))
+			e.Answer, e.Block, e.Says = last.ballot, last.latest, ""
+			if pin := last.wording.pin; pin != nil {
+				e.Block = pin.Number
+			}
+			e.Exclusion = graph.Exclusion{Reason: reasonAnswered, Detail: fmt.Sprintf("answered %.10s at block %d", e.Answer, e.Block)}
+		case last == nil && e.Reason == graph.ReasonTimeout:
+			e.Exclusion = graph.Exclusion{Reason: reasonNotAsked, Detail: "not asked"}
+		}
+		entries = append(entries, e.Indexer.String()+": "+e.Error())
+	}
+	if most == 0 && failure.mistake {
+		return failure // no quorum would have mended the query
+	}
+	failure.Code = CodeNoQuorum
+	failure.Message = fmt.Sprintf("no quorum: %d indexers must agree, and %d did: {%s}", s.quorum, most, strings.Join(entries, ", "))
+	// To ask for more indexers than a deployment has is the client's mistake.
+	failure.mistake = len(failure.Indexers)-len(s.wishes.Excluded) < s.quorum && len(s.attempts) == 0
+	failure.Retryable = !failure.mistake
+	return failure
+}
