@@ -24,6 +24,7 @@ import (
 	"graphgateway/internal/chain"
 	"graphgateway/internal/config"
 	"graphgateway/internal/console"
+	"graphgateway/internal/crosscheck"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
@@ -63,6 +64,7 @@ type Gateway struct {
 	discovery  *discovery.Service
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
+	auditor    *crosscheck.Auditor
 	book       *standing.Book
 	public     *server.Server
 	private    *console.Console
@@ -112,7 +114,9 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	if err != nil {
 		return nil, fmt.Errorf("kafka: %w", err)
 	}
-	g.dispatcher = dispatch.New(g.dispatchOptions(chains))
+	parser := graphql.NewParser(graphql.Options{MaxDepth: cfg.Limits.MaxQueryDepth})
+	g.dispatcher = dispatch.New(g.dispatchOptions(chains, parser))
+	g.auditor = crosscheck.New(g.auditOptions(parser))
 	g.private = console.New(g.consoleOptions())
 	g.public = server.New(g.serverOptions())
 	return g, nil
@@ -138,13 +142,13 @@ func signerAddress(cfg *config.Config) graph.Address {
 	return cfg.Network.Receipts.Signer.Address()
 }
 
-func (g *Gateway) dispatchOptions(chains *chain.Set) dispatch.Options {
+func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dispatch.Options {
 	limits := g.cfg.Limits
 	options := dispatch.Options{
 		Discovery:      g.discovery,
 		Chains:         chains,
 		Book:           g.book,
-		Parser:         graphql.NewParser(graphql.Options{MaxDepth: limits.MaxQueryDepth}),
+		Parser:         parser,
 		Client:         g.client,
 		Exporter:       g.exporter,
 		GRTPerUSD:      func() float64 { return 0 },
@@ -152,6 +156,7 @@ func (g *Gateway) dispatchOptions(chains *chain.Set) dispatch.Options {
 		MaxBudgets:     limits.MaxBudgetsPerQuery,
 		IndexerTimeout: limits.IndexerTimeout,
 		QueryTimeout:   limits.QueryTimeout,
+		Observe:        func(round dispatch.Round) { g.auditor.Observe(&round) },
 		QueryLog:       g.env.Logs.For("client_request"),
 		AttemptLog:     g.env.Logs.For("indexer_request"),
 		Metrics:        g.registry,
@@ -229,6 +234,9 @@ func (g *Gateway) Public() *server.Server { return g.public }
 
 // Private returns the handler of the private port.
 func (g *Gateway) Private() *console.Console { return g.private }
+
+// Auditor returns the part that compares answers.
+func (g *Gateway) Auditor() *crosscheck.Auditor { return g.auditor }
 
 // Dispatcher returns the part that serves queries.
 func (g *Gateway) Dispatcher() *dispatch.Dispatcher { return g.dispatcher }

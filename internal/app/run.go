@@ -127,6 +127,7 @@ func (g *Gateway) drain(public *http.Server) {
 		g.log.Warn("cancelling the queries that are still running")
 		_ = public.Close() // Shutdown has already closed the listener
 	}
+	g.auditor.Close()
 	g.dispatcher.Drain(ctx)
 }
 

@@ -6,7 +6,6 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
-	"graphgateway/internal/graphql"
 	"graphgateway/internal/standing"
 )
 
@@ -39,15 +38,15 @@ type Appraisal struct {
 	standing.Prospects
 }
 
-// Explain plans and picks as Serve does, and asks and pays nobody. pin may be nil.
-func (d *Dispatcher) Explain(q *Query, pin *graphql.Pin) (*Explanation, *Error) {
+// Explain plans and picks as Serve does, and asks and pays nobody. pinnedBlock may be 0.
+func (d *Dispatcher) Explain(q *Query, pinnedBlock uint64) (*Explanation, *Error) {
 	p, refusal := d.prepare(q)
 	if refusal != nil {
 		return nil, refusal
 	}
 	var request string
-	if pin != nil {
-		pinned, err := d.opts.Parser.Pin(p.request, *pin)
+	if pinnedBlock > 0 {
+		pinned, err := d.opts.Parser.Pin(p.request, pinnedBlock)
 		if err != nil {
 			return nil, BadQuery(err.Error())
 		}

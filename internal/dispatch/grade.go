@@ -33,7 +33,7 @@ func (s *search) verdict(a *attempt, final bool) standing.Verdict {
 	}
 	f := a.failure
 	switch {
-	case f.Reason == graph.ReasonMissingBlock && a.wording.pin != nil:
+	case f.Reason == graph.ReasonMissingBlock && a.wording.basis != nil:
 		return standing.Blameless // the block was our choice, on another indexer's word
 	case f.Reason == graph.ReasonPaymentRefused:
 		return standing.Unpaid

@@ -82,6 +82,9 @@ func (s *search) judgeAnswer(a *attempt, now time.Time) {
 	if believed {
 		a.latest = latest
 	}
+	if basis := a.wording.basis; basis != nil {
+		a.behind = max(basis.behind, a.behind+s.chainOf(c).Head().Span(max(a.latest, basis.latest)-basis.latest))
+	}
 	fresh := a.dated && a.behind <= standing.StaleAfter
 	if fresh && a.answer.HasData {
 		c.version.page.Prove()

@@ -82,7 +82,7 @@ func (s *search) match(a, b *attempt) Match {
 	switch {
 	case bytes.Equal(x.Body, y.Body):
 		return Alike
-	case !s.request.Blocks.Latest, a.wording.pin != nil, x.Indexed != nil && y.Indexed != nil && x.Indexed.Hash == y.Indexed.Hash:
+	case !s.request.Blocks.Latest, a.wording.basis != nil, x.Indexed != nil && y.Indexed != nil && x.Indexed.Hash == y.Indexed.Hash:
 		return AtOdds
 	default:
 		return Apart

@@ -30,9 +30,8 @@ func (s *search) outcome() *Outcome {
 	o.HasErrors, o.BadRequest = len(answer.Errors) > 0, answer.BadRequest
 	o.Indexer, o.Deployment, o.Indexed = a.candidate.id().String(), a.candidate.version.page.String(), a.indexed
 	o.Agreement = s.agreeing(a)
-	if w := a.wording; w.pin != nil {
-		a = w.basis // the answer is as old as that one's block
-		o.Pin, o.PinnedRequest, o.Indexed = w.pin, w.body, a.indexed
+	if w := a.wording; w.basis != nil {
+		o.PinnedBlock, o.PinnedRequest, o.Indexed = w.basis.latest, w.body, w.basis.indexed
 	}
 	if a.dated {
 		o.Behind = &a.behind

@@ -6,7 +6,6 @@ import (
 
 	"graphgateway/auth"
 	"graphgateway/graph"
-	"graphgateway/internal/graphql"
 )
 
 // Query is a client's request, authenticated but not yet parsed.
@@ -59,8 +58,8 @@ type Outcome struct {
 	Indexed     *graph.Block   // nil if the indexer did not tell, or cannot be believed
 	Behind      *time.Duration // nil if nothing tells
 	Agreement   int            // how many indexers had given this answer
-	// Pin is set if a quorum took it. Attestation is then of PinnedRequest.
-	Pin           *graphql.Pin
+	// PinnedBlock is 0 unless a quorum took a pin. Attestation is then of PinnedRequest.
+	PinnedBlock   uint64
 	PinnedRequest []byte
 
 	Receipts []Receipt // sent so far

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
 	"graphgateway/internal/lib/rawjson"
 	"graphgateway/selection"
@@ -28,8 +27,7 @@ const (
 type wording struct {
 	body []byte
 	hash graph.Hash
-	// A pinned wording asks for the block that basis had answered at.
-	pin   *graphql.Pin
+	// basis is nil unless the wording is pinned, to the block that it had answered at.
 	basis *attempt
 }
 
@@ -114,16 +112,16 @@ func (s *search) canvass(now time.Time) {
 		if limit <= 0 {
 			return
 		}
-		begun := slices.ContainsFunc(s.attempts, func(a *attempt) bool { return a.wording == s.wording })
-		pin := s.wording.pin
-		if pin == nil && len(voters) > leading && s.request.Blocks.Latest && !s.unpinnable || pin != nil && pin.Hash != nil && begun {
+		if len(voters) > leading && s.wording.basis == nil && s.request.Blocks.Latest && !s.unpinnable {
 			if onTime > 0 {
 				return
 			}
-			s.repin(voters, now)
-			continue
+			if basis := s.commonBlock(voters); basis != nil {
+				s.pinTo(basis, now)
+				continue
+			}
 		}
-		if !begun {
+		if !slices.ContainsFunc(s.attempts, func(a *attempt) bool { return a.wording == s.wording }) {
 			limit = max(limit, s.d.roundSize())
 		}
 		limit = min(limit, free+len(spare), s.worthAsking(now), mostVoters-len(voters)-onTime, selection.MaxPicks)
@@ -133,46 +131,35 @@ func (s *search) canvass(now time.Time) {
 	}
 }
 
-// repin asks the voters again, at a block that they all have. It goes by hash first
-// if the query reads _meta, which at a mere number tells neither hash nor time.
-func (s *search) repin(voters []*attempt, now time.Time) {
-	next := &wording{basis: s.wording.basis}
-	first := next.basis == nil
-	if first {
-		next.basis = s.commonBlock(voters)
-	}
-	next.pin = &graphql.Pin{Number: next.basis.latest}
-	if first && s.request.Meta && next.basis.indexed != nil {
-		next.pin.Hash = &next.basis.indexed.Hash
-	}
-	pinned, err := s.d.opts.Parser.Pin(s.request, *next.pin)
-	if err != nil || next.pin.Number == 0 {
-		s.unpinnable, s.wording = true, &s.unpinned
-		return
-	}
-	next.body, next.hash = pinned.Body, graph.Keccak256(pinned.Body)
-	s.wording, s.needed = next, max(s.needed, next.pin.Number)
-	s.asking.Hash = binary.LittleEndian.Uint64(next.hash[:])
-	s.reestimate(now)
-	for _, a := range s.attempts {
-		if c := a.candidate; a.ballot != nil && a.latest >= next.pin.Number && !c.dismissed {
-			c.waiting = !slices.ContainsFunc(s.attempts, func(b *attempt) bool { return b.candidate == c && b.live() })
-		}
-	}
-}
-
-// commonBlock returns the voter at the lowest block. It passes over one that is far
-// behind those that the quorum needs, lest a single indexer make the answer stale.
+// commonBlock returns the voter at the lowest block. Lest one indexer make the answer
+// stale, it passes over those far behind, and returns nil if others can take their place.
 func (s *search) commonBlock(voters []*attempt) *attempt {
 	slices.SortStableFunc(voters, func(a, b *attempt) int { return cmp.Compare(b.latest, a.latest) })
-	needed := voters[min(s.quorum, len(voters))-1]
-	lowest := needed
-	for _, a := range voters {
-		if a.latest < lowest.latest && a.latest > 0 && s.chainOf(a.candidate).Head().Span(needed.latest-a.latest) <= replacementLag {
-			lowest = a
+	head, near := s.chainOf(voters[0].candidate).Head(), 0
+	for near < len(voters) && head.Span(voters[0].latest-voters[near].latest) <= replacementLag {
+		near++
+	}
+	if near < s.quorum && len(voters) < mostVoters && slices.ContainsFunc(s.candidates, func(c candidate) bool { return c.waiting }) {
+		return nil
+	}
+	return voters[min(max(near, s.quorum), len(voters))-1]
+}
+
+// pinTo asks the voters again, at the block of one of them. It goes by number, since
+// that one could name the hash of any old block.
+func (s *search) pinTo(basis *attempt, now time.Time) {
+	pinned, err := s.d.opts.Parser.Pin(s.request, basis.latest)
+	if s.unpinnable = err != nil || basis.latest == 0 || basis.latest < s.needed; s.unpinnable {
+		return
+	}
+	s.wording, s.needed = &wording{pinned.Body, graph.Keccak256(pinned.Body), basis}, basis.latest
+	s.asking.Hash = binary.LittleEndian.Uint64(s.wording.hash[:])
+	s.reestimate(now)
+	for _, a := range s.attempts {
+		if c := a.candidate; a.ballot != nil && a.latest >= basis.latest && !c.dismissed {
+			c.waiting = true
 		}
 	}
-	return lowest
 }
 
 // noQuorum rewords a failure to tell who said what.
@@ -191,8 +178,8 @@ func (s *search) noQuorum(failure *Error) *Error {
 		case last != nil && last.ballot != nil:
 			most = max(most, s.agreeing(last))
 			e.Answer, e.Block, e.Says = last.ballot, last.latest, ""
-			if pin := last.wording.pin; pin != nil {
-				e.Block = pin.Number
+			if basis := last.wording.basis; basis != nil {
+				e.Block = basis.latest
 			}
 			e.Exclusion = graph.Exclusion{Reason: reasonAnswered, Detail: fmt.Sprintf("answered %.10s at block %d", e.Answer, e.Block)}
 		case last == nil && e.Reason == graph.ReasonTimeout:

@@ -39,10 +39,8 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 	}
 	header["Graph-Indexer"] = []string{outcome.Indexer}
 	header["Graph-Agreement"] = []string{strconv.Itoa(outcome.Agreement)}
-	if pin := outcome.Pin; pin != nil {
-		if header.Set(pinHeader, strconv.FormatUint(pin.Number, 10)); pin.Hash != nil {
-			header.Set(pinHeader, pin.Hash.String())
-		}
+	if outcome.PinnedBlock > 0 {
+		header.Set(pinHeader, strconv.FormatUint(outcome.PinnedBlock, 10))
 		if len(outcome.PinnedRequest) <= maxRequestInHeader {
 			header.Set("Graph-Request", base64.StdEncoding.EncodeToString(outcome.PinnedRequest))
 		}

@@ -22,7 +22,6 @@ import (
 	"graphgateway/auth"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/graphql"
 	"graphgateway/internal/lib/text"
 	"graphgateway/internal/x402"
 )
@@ -30,7 +29,7 @@ import (
 // Dispatcher is the part of dispatch.Dispatcher that the routes call.
 type Dispatcher interface {
 	Serve(context.Context, *dispatch.Query) *dispatch.Outcome
-	Explain(*dispatch.Query, *graphql.Pin) (*dispatch.Explanation, *dispatch.Error)
+	Explain(*dispatch.Query, uint64) (*dispatch.Explanation, *dispatch.Error)
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
 }
 

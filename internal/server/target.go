@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"math"
 	"net/http"
 	"strconv"
@@ -9,7 +10,6 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
-	"graphgateway/internal/graphql"
 	"graphgateway/internal/lib/text"
 )
 
@@ -98,19 +98,12 @@ func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
 }
 
 // readPin takes back the header that a pinned answer came with.
-func readPin(header http.Header) (*graphql.Pin, *dispatch.Error) {
-	value := header.Get(pinHeader)
-	if value == "" {
-		return nil, nil
-	}
-	if number, err := strconv.ParseUint(value, 10, 31); err == nil {
-		return &graphql.Pin{Number: number}, nil
-	}
-	hash, err := graph.ParseHash(value)
+func readPin(header http.Header) (uint64, *dispatch.Error) {
+	block, err := strconv.ParseUint(cmp.Or(header.Get(pinHeader), "0"), 10, 31)
 	if err != nil {
-		return nil, dispatch.BadQuery("graph-pinned-block must be a block's number or hash")
+		return 0, dispatch.BadQuery("graph-pinned-block must be a block number in decimal")
 	}
-	return &graphql.Pin{Hash: &hash}, nil
+	return block, nil
 }
 
 func readIndexers(values []string, name string) (indexers []graph.IndexerID, _ *dispatch.Error) {
