@@ -25,6 +25,10 @@ import (
 // Settings is a config file, as a test edits it.
 type Settings = map[string]any
 
+// Audited turns audits on, as they are by default. Other tests run without them,
+// since a random sample would upset their counts of receipts.
+func Audited(s Settings) { delete(s, "cross_check") }
+
 // Gateway is a running gateway. Its Client reaches the public port.
 type Gateway struct {
 	Client
@@ -127,6 +131,7 @@ func parse(t testing.TB, network *devnet.Network, edit func(Settings)) *config.C
 	t.Helper()
 	settings := network.Config()
 	settings["data_dir"] = t.TempDir()
+	settings["cross_check"] = Settings{"budget_share": 0}
 	if edit != nil {
 		edit(settings)
 	}
