@@ -26,6 +26,7 @@ type commands struct {
 	Escrow     escrowCommand     `cmd:"" help:"Keep indexers' escrow accounts funded."`
 	Rollups    rollupsCommand    `cmd:"" help:"Write the hourly rollup topics."`
 	Tail       tailCommand       `cmd:"" help:"Print Kafka records as JSON lines."`
+	Dispute    disputeCommand    `cmd:"" help:"List the evidence of wrong answers, or verify a record and print the calldata to dispute it. Sends nothing."`
 	Announce   announceCommand   `cmd:"" help:"As an indexer, have a gateway probe you now."`
 	Version    versionCommand    `cmd:"" help:"Print the version and how it was built."`
 }
