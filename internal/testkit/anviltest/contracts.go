@@ -68,7 +68,8 @@ type Contracts struct {
 	Admin                    Wallet // deploys, funds, and collects as the data service
 	Token, Escrow, Collector common.Address
 
-	anvil *Anvil
+	anvil      *Anvil
+	controller common.Address // of the real contracts
 }
 
 // Deploy puts the contracts on a chain: the real escrow and collector if
@@ -78,9 +79,7 @@ func Deploy(t testing.TB, anvil *Anvil) *Contracts {
 	c := &Contracts{Client: ethclient.NewClient(anvil.RPC), Admin: NewWallet(), anvil: anvil}
 	anvil.Call(t, nil, "anvil_setBalance", c.Admin.Account(), (*hexutil.Big)(graph.WeiFromGRT(1e6).Big()))
 
-	own := func(name string) []byte {
-		return common.FromHex(string(must(standIns.ReadFile("testdata/Payments_sol_" + name + ".bin"))))
-	}
+	own := func(name string) []byte { return standIn("Payments_sol_" + name) }
 	c.Token = c.deploy(t, own("Token"), "()")
 	if artifacts := os.Getenv(EnvContracts); artifacts != "" {
 		c.deployReal(t, artifacts)
@@ -91,22 +90,30 @@ func Deploy(t testing.TB, anvil *Anvil) *Contracts {
 	return c
 }
 
+func standIn(name string) []byte {
+	return common.FromHex(string(must(standIns.ReadFile("testdata/" + name + ".bin"))))
+}
+
+func bytecode(artifactPath string) []byte {
+	var artifact struct{ Bytecode hexutil.Bytes }
+	must(0, json.Unmarshal(must(os.ReadFile(artifactPath)), &artifact))
+	return artifact.Bytecode
+}
+
+func (c *Contracts) register(t testing.TB, name string, address common.Address) {
+	c.Call(t, c.Admin, c.controller, "setContractProxy(bytes32,address)", crypto.Keccak256Hash([]byte(name)), address)
+}
+
 func (c *Contracts) deployReal(t testing.TB, artifacts string) {
-	code := func(name string) []byte {
-		var artifact struct{ Bytecode hexutil.Bytes }
-		must(0, json.Unmarshal(must(os.ReadFile(filepath.Join(artifacts, name+".json"))), &artifact))
-		return artifact.Bytecode
-	}
+	code := func(name string) []byte { return bytecode(filepath.Join(artifacts, name+".json")) }
 	controller := c.deploy(t, code("ControllerDeployer#Controller"), "()")
-	register := func(name string, address common.Address) {
-		c.Call(t, c.Admin, controller, "setContractProxy(bytes32,address)", crypto.Keccak256Hash([]byte(name)), address)
-	}
+	c.controller = controller
 	c.Call(t, c.Admin, controller, "setPaused(bool)", false)
 	for name := range strings.FieldsSeq("GraphToken Staking GraphPayments PaymentsEscrow EpochManager RewardsManager GraphTokenGateway GraphProxyAdmin Curation") {
-		register(name, c.Token)
+		c.register(t, name, c.Token)
 	}
 	c.Escrow = c.deploy(t, code("PaymentsEscrow#PaymentsEscrow"), "(address,uint256)", controller, big.NewInt(ThawSeconds))
-	register("PaymentsEscrow", c.Escrow)
+	c.register(t, "PaymentsEscrow", c.Escrow)
 	c.Collector = c.deploy(t, code("GraphTallyCollector#GraphTallyCollector"), "(string,string,address,uint256)",
 		"GraphTallyCollector", "1", controller, big.NewInt(ThawSeconds))
 	t.Logf("the real escrow and collector have %d and %d bytes of code",
