@@ -52,6 +52,8 @@ type Options struct {
 	AnswerBytes int    // pad answers to this size
 	Topology    Topology
 	Logger      *slog.Logger
+	// Overhear, if set, gets each answer of an indexer-service before it is sent, from many goroutines.
+	Overhear func(Exchange)
 }
 
 // Network is a running local network.

@@ -22,6 +22,16 @@ type query struct {
 	columnFirst bool        // in its errors' locations
 }
 
+// Exchange is a query and its answer, which is shared and must not be changed.
+type Exchange struct {
+	Indexer    *Indexer
+	Deployment graph.DeploymentID
+	Query      string
+	Request    graph.Hash // of the whole body
+	Answer     []byte
+	Indexed    string // the graph-indexed header
+}
+
 func (i *Indexer) serveQuery(w http.ResponseWriter, r *http.Request) {
 	c, ok := i.arrive(w, r)
 	if !ok {
@@ -37,6 +47,9 @@ func (i *Indexer) serveQuery(w http.ResponseWriter, r *http.Request) {
 	}
 	answer := i.answer(q, c)
 	i.announce(w, answer, c)
+	if overhear := i.network.options.Overhear; overhear != nil {
+		overhear(Exchange{i, q.deployment, q.request.Query, q.hash, answer.Body, w.Header().Get("Graph-Indexed")})
+	}
 	w.Header()["Content-Type"] = nil // real indexers send none
 	i.send(w, answer.envelopeHead, i.attest(q, answer, c))
 }
