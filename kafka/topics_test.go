@@ -50,6 +50,8 @@ func testTopicSettings(t *testing.T, broker kafkatest.Broker) {
 		{TopicClientFees, "max.message.bytes", "500000", "risk"},
 		{TopicIndexerQoS, "cleanup.policy", "compact", "risk"},
 		{TopicAttestations, "cleanup.policy", "compact", "risk"},
+		{TopicDisagreements, "cleanup.policy", "compact", ""},
+		{TopicDisagreements, "max.message.bytes", "500000", "risk"},
 		{TopicBlocklist, "cleanup.policy", "compact", ""},
 		{TopicBlocklist, "retention.ms", "604800000", "risk"},
 		{TopicRAVs, "cleanup.policy", "compact", ""},

@@ -9,5 +9,6 @@
 // The contracts are the small ones in testdata. To use the real collector and
 // escrow, which are GPL and so not in this repository, set GATEWAY_TEST_CONTRACTS
 // to packages/horizon/ignition/deployments/horizon-arbitrumOne/artifacts in a
-// checkout of github.com/graphprotocol/contracts.
+// checkout of github.com/graphprotocol/contracts. The tests of disputes need the
+// real DisputeManager too, which anviltest.EnvDisputeManager names.
 package looptest
