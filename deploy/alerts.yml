@@ -44,6 +44,20 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} can reach no indexer."
+      - alert: GatewayIndexerOutvoted
+        expr: max by (job) (gw_cross_check_blamed_indexers) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An indexer signs answers that a majority contradicts.
+          description: It is now a last resort on that deployment. The console's Cross-checks page shows where the answers differ.
+      - alert: GatewayDeploymentDisputed
+        expr: max by (job) (gw_cross_check_deployments{verdict="disputed"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Deployments whose indexers differ without a majority: {{ $value }}."
+          description: Nobody is blamed, so clients may get either answer. The console's Cross-checks page shows both.
       - alert: GatewayTopologyStale
         expr: gw_discovery_snapshot_age_seconds > 900
         for: 5m

@@ -7,14 +7,16 @@ import (
 
 func (g *Gateway) consoleOptions() console.Options {
 	options := console.Options{
-		Dispatcher: g.dispatcher,
-		Book:       g.book,
-		Snapshot:   g.discovery.Snapshot,
-		Metrics:    g.metricsHandler(),
-		NotReady:   g.notReady,
-		PublicPort: func() int { return int(g.publicPort.Load()) },
-		Name:       g.cfg.GraphEnvID,
-		Dev:        g.env.DevPanel,
+		Dispatcher:  g.dispatcher,
+		Book:        g.book,
+		Snapshot:    g.discovery.Snapshot,
+		Metrics:     g.metricsHandler(),
+		CrossChecks: g.auditor.Report,
+		AuditShare:  g.cfg.CrossCheck.BudgetShare,
+		NotReady:    g.notReady,
+		PublicPort:  func() int { return int(g.publicPort.Load()) },
+		Name:        g.cfg.GraphEnvID,
+		Dev:         g.env.DevPanel,
 	}
 	if g.kafka.Enabled() {
 		options.Backlog = g.exporter.Backlog

@@ -46,58 +46,126 @@ func withMarkupIndexer(t *testing.T, network *devnet.Network, name string) func(
 	}
 }
 
-func TestConsoleInChromium(t *testing.T) {
+// tab shows a console on a narrow screen.
+type tab struct {
+	*chromium
+	console string // its URL
+}
+
+func openTab(t *testing.T) *tab {
 	program := os.Getenv("GATEWAY_TEST_CHROMIUM")
 	if program == "" {
 		t.Skip("set GATEWAY_TEST_CHROMIUM to the browser's command, such as chromium")
 	}
-	network := gatewaytest.Network(t, devnet.Options{Indexers: named("forger", "honest", "hostile"), NoKafka: true})
-	g := startDev(t, network, withMarkupIndexer(t, network, "hostile"))
 	c := startChromium(t, program)
 	c.call("Emulation.setDeviceMetricsOverride", object{"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": false})
-	shows := func(texts ...string) {
-		t.Helper()
-		c.awaitText(texts...)
-		if c.eval("document.querySelectorAll('main img').length") != 0.0 {
-			t.Errorf("markup became an element beside %q", texts)
+	t.Cleanup(func() {
+		for _, complaint := range c.complaints {
+			t.Error(complaint)
 		}
-		if c.eval("document.documentElement.scrollWidth <= innerWidth") != true {
-			t.Errorf("the page with %q is wider than the screen", texts)
-		}
-	}
-	visit := func(page string, texts ...string) {
-		t.Helper()
-		c.call("Page.navigate", object{"url": g.private.URL + "/#/" + page})
-		shows(texts...)
-	}
+	})
+	return &tab{chromium: c}
+}
 
-	visit("", "Traffic", "Pairs 3")
+func (c *tab) shows(texts ...string) {
+	c.t.Helper()
+	c.awaitText(texts...)
+	if c.eval("document.querySelectorAll('main img').length") != 0.0 {
+		c.t.Errorf("markup became an element beside %q", texts)
+	}
+	if c.eval("document.documentElement.scrollWidth <= innerWidth") != true {
+		c.t.Errorf("the page with %q is wider than the screen", texts)
+	}
+}
+
+func (c *tab) visit(page string, texts ...string) {
+	c.t.Helper()
+	c.call("Page.navigate", object{"url": c.console + "/#/" + page})
+	c.shows(texts...)
+}
+
+func TestConsoleInChromium(t *testing.T) {
+	c := openTab(t)
+	network := gatewaytest.Network(t, devnet.Options{Indexers: named("forger", "honest", "hostile"), NoKafka: true})
+	c.console = startDev(t, network, withMarkupIndexer(t, network, "hostile")).private.URL
+
+	c.visit("", "Traffic", "Pairs 3", "no findings")
 	c.await("document.querySelector('.chart path.line')")
-	visit("subgraphs", network.Subgraph().String()[:8], "2 of 3")
-	visit("subgraphs/"+network.Subgraph().String(), "Versions", network.Deployment().String()[:8])
-	visit("deployments/"+network.Deployment().String(), "Freshness", "honest", markup)
-	visit("indexers/"+network.Indexer("hostile").ID().String(), "/"+markup+"/", errorMarkup)
-	visit("indexers", "Usable deployments", "honest", markup)
+	c.visit("subgraphs", network.Subgraph().String()[:8], "2 of 3")
+	c.visit("subgraphs/"+network.Subgraph().String(), "Versions", network.Deployment().String()[:8])
+	c.visit("deployments/"+network.Deployment().String(), "Freshness", "honest", markup)
+	c.visit("indexers/"+network.Indexer("hostile").ID().String(), "/"+markup+"/", errorMarkup)
+	c.visit("indexers", "Usable deployments", "honest", markup)
 	c.enter("[type=search]", "onerror")
 	c.await("document.querySelectorAll('tbody tr').length === 1")
 
-	visit("failover", "Background traffic")
+	c.visit("failover", "Background traffic")
 	c.enter("select[name=forger]", "forged")
 	eventually(t, "the fault", func() bool { return network.Indexer("forger").Fault() == devnet.FaultForged })
 
-	visit("query", "Variables")
+	c.visit("query", "Variables")
 	c.click("[name=explain]")
-	shows("nobody was paid", "picked", "in reserve", "offline")
+	c.shows("nobody was paid", "picked", "in reserve", "offline")
 	c.click("[name=run]")
-	shows("txCount", "verified", "won", "BadResponse", "Digest", " GRT")
+	c.shows("txCount", "verified", "won", "BadResponse", "Digest", " GRT")
 	c.enter("[name=target]", markup)
 	c.click("[name=run]")
-	shows("NOT_FOUND", "subgraph not found: "+markup)
+	c.shows("NOT_FOUND", "subgraph not found: "+markup)
 	c.enter("[name=key]", strings.Repeat("0", 32))
 	c.click("[name=run]")
-	shows("UNAUTHENTICATED")
+	c.shows("UNAUTHENTICATED")
+}
 
-	for _, complaint := range c.complaints {
-		t.Error(complaint)
+func TestRealFindingInChromium(t *testing.T) {
+	c := openTab(t)
+	network := gatewaytest.Network(t, devnet.Options{Indexers: named("wrong", "second", "third"), NoKafka: true})
+	g := startDev(t, network, func(gatewaytest.Settings) {})
+	c.console = g.private.URL
+	c.visit("cross-checks", "No audit has a finding")
+
+	wrong := network.Indexer("wrong")
+	wrong.SetFault(devnet.FaultDropsRow)
+	found := awaitFinding(t, g.public, g.private, network).Findings.Items[0]
+	c.visit("", "1 deployment with an outvoted indexer")
+	c.visit("subgraphs", "Serving", "has an outvoted indexer")
+	c.visit("indexers/"+wrong.ID().String(), "disagrees", "has an outvoted indexer")
+	c.visit("deployments/"+network.Deployment().String(), "Start block", "disagrees")
+	c.click("a.mark")
+	c.shows("majority", "second", "third", found.Path, "All findings")
+	c.await(`document.querySelector('.side[data-tone=unhealthy] .voters a').textContent === 'wrong'`)
+
+	c.visit("query", "Quorum")
+	c.click("[name=explain]")
+	c.shows("has an outvoted indexer", "disagrees")
+	c.enter("[name=quorum]", "2")
+	c.click("[name=run]")
+	c.shows("Agreement2 indexers", "won")
+	c.enter("[name=quorum]", "3")
+	c.click("[name=run]")
+	c.shows("NO_QUORUM", "Who said what", "not asked", "No indexer was asked")
+}
+
+func TestEveryVerdictInChromium(t *testing.T) {
+	c := openTab(t)
+	network := gatewaytest.Network(t, devnet.Options{Indexers: named("a", "b"), NoKafka: true})
+	mux := http.NewServeMux()
+	mux.Handle("/", startDev(t, network, func(gatewaytest.Settings) {}).app.Private())
+	mux.Handle(crossChecksPath, everyVerdict())
+	server := httptest.NewServer(mux)
+	t.Cleanup(server.Close)
+	c.console = server.URL
+
+	c.visit("", "2 deployments disputed", "1 deployment not deterministic")
+	c.visit("cross-checks", "no majority settles it", "likely in the subgraph", "has nothing here", markup, errorMarkup)
+	const marks = `[...document.querySelectorAll('.side[data-tone=muted] mark')].map((mark) => mark.textContent).join()`
+	if got, want := c.eval(marks), "😀,😁,1,2,1,2"; got != want {
+		t.Errorf("marked as different: %q, want %q", got, want)
 	}
+
+	network.Indexer("b").SetFault(devnet.FaultDropsRow)
+	c.visit("query", "Quorum")
+	c.enter("[name=quorum]", "2")
+	c.click("[name=run]")
+	c.shows("NO_QUORUM", "Who said what")
+	c.await(`new Set([...document.querySelectorAll('[data-title=Said] .id')].map((hash) => hash.title)).size === 2`)
 }

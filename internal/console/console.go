@@ -1,9 +1,9 @@
 // Package console is the private port: the network API, the web console and the
 // metrics.
 //
-// The port has no login. So nothing here shows a key, a token, a URL's credentials
-// or a receipt's signature, and nothing spends or changes anything, except what
-// `gateway dev` mounts under /dev/. The pages load nothing from elsewhere, and
+// The port has no login. So nothing here shows a key, a token, a URL's credentials,
+// a query or a receipt's signature, and nothing spends or changes anything, except
+// what `gateway dev` mounts under /dev/. The pages load nothing from elsewhere, and
 // put what they are told into text nodes only.
 package console
 
@@ -16,6 +16,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/crosscheck"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/standing"
 )
@@ -35,10 +36,12 @@ type Routes interface {
 
 // Options are a Console's parts.
 type Options struct {
-	Dispatcher *dispatch.Dispatcher
-	Book       *standing.Book
-	Snapshot   func() *discovery.Snapshot
-	Metrics    http.Handler
+	Dispatcher  *dispatch.Dispatcher
+	Book        *standing.Book
+	Snapshot    func() *discovery.Snapshot
+	Metrics     http.Handler
+	CrossChecks func() crosscheck.Report
+	AuditShare  float64 // the config's cross_check.budget_share
 	// Backlog is that of the Kafka export, or nil if there is none.
 	Backlog func() (bytes int64, age time.Duration)
 	// NotReady returns what the gateway lacks to serve queries, or "".
@@ -65,6 +68,7 @@ func New(opts Options) *Console {
 	c.handle("GET /metrics", opts.Metrics)
 	c.handle("GET /console/live", endpoint(c.live))
 	c.handle("GET /console/traces/{id}", endpoint(c.trace))
+	c.handle("GET /console/cross-checks", endpoint(c.crossChecks))
 	c.mount(newNetwork(opts.Book, opts.Snapshot, nil))
 	if opts.Dev != nil {
 		c.mount(opts.Dev)

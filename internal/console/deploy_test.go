@@ -16,7 +16,7 @@ import (
 
 var (
 	// notMetrics are PromQL's label sets, ranges, groupings, functions, keywords and numbers.
-	notMetrics = regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|\b(by|on) \([^)]*\)|\w+\(|\b(sum|and|or|unless|up|\d[\d.e]*)\b`)
+	notMetrics = regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|\b(by|on) \([^)]*\)|\w+\(|\b(sum|max|and|or|unless|up|\d[\d.e]*)\b`)
 	identifier = regexp.MustCompile(`\w+`)
 	scraped    = regexp.MustCompile(`(?m)^\w+`)
 )

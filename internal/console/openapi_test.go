@@ -65,6 +65,7 @@ func TestOpenAPI(t *testing.T) {
 			t.Fatal(err)
 		}
 		for name, reply := range sampleReplies(t, g, network) {
+			name, _, _ = strings.Cut(name, ",")
 			schema := must(compiler.Compile("openapi.json#/components/schemas/" + name))
 			if err := schema.Validate(must(jsonschema.UnmarshalJSON(bytes.NewReader(reply.Body)))); err != nil {
 				t.Errorf("%s: %v\n%s", name, err, reply.Body)
@@ -73,7 +74,7 @@ func TestOpenAPI(t *testing.T) {
 	})
 }
 
-// sampleReplies returns a real reply for each schema.
+// sampleReplies returns real replies, by their schemas' names up to any comma.
 func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[string]gatewaytest.Reply {
 	subgraph := gatewaytest.SubgraphPath(network)
 	private := func(path ...any) gatewaytest.Reply { return g.private.Do(t, http.MethodGet, fmt.Sprint(path...), "") }
@@ -82,23 +83,31 @@ func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[stri
 	eventually(t, "the trace and a point", func() bool {
 		return private("/console/traces/console-1").Status == http.StatusOK && len(get[live](t, g.private, "/console/live?history=10m").History.Points) > 0
 	})
+	network.Indexer("b").SetFault(devnet.FaultDropsRow)
+	noQuorum := g.public.Post(t, subgraph, devnet.Query, "graph-quorum", "3")
+	if !bytes.Contains(noQuorum.Body, []byte(`"answer":`)) {
+		t.Fatalf("want who said what: %s", noQuorum.Body)
+	}
 	return map[string]gatewaytest.Reply{
-		"GraphQLResponse":  answer,
-		"GatewayError":     g.public.Post(t, subgraph, devnet.Query, "graph-min-block", "999999999999"),
-		"Explanation":      g.public.Post(t, subgraph+"/explain", devnet.Query),
-		"TargetStatus":     g.public.Do(t, http.MethodGet, subgraph+"/status", ""),
-		"Usage":            g.public.Do(t, http.MethodGet, "/api/usage", ""),
-		"Versions":         g.public.Do(t, http.MethodGet, "/version", ""),
-		"Problem":          g.public.Do(t, http.MethodPut, "/ingest/announce", "{}"),
-		"Stats":            private("/network/stats"),
-		"IndexerPage":      private("/network/indexers"),
-		"DeploymentPage":   private("/network/deployments"),
-		"SubgraphPage":     private("/network/subgraphs"),
-		"IndexerDetail":    private("/network/indexers/", network.Indexer("a").ID()),
-		"DeploymentDetail": private("/network/deployments/", network.Deployment()),
-		"SubgraphDetail":   private("/network/subgraphs/", network.Subgraph()),
-		"Live":             private("/console/live?history=10m"),
-		"Trace":            private("/console/traces/console-1"),
-		"DevState":         private("/dev/state"),
+		"GatewayError, no quorum": noQuorum,
+		"Explanation, pinned":     g.public.Post(t, subgraph+"/explain", devnet.Query, "graph-pinned-block", "5000"),
+		"GraphQLResponse":         answer,
+		"GatewayError":            g.public.Post(t, subgraph, devnet.Query, "graph-min-block", "999999999999"),
+		"Explanation":             g.public.Post(t, subgraph+"/explain", devnet.Query),
+		"TargetStatus":            g.public.Do(t, http.MethodGet, subgraph+"/status", ""),
+		"Usage":                   g.public.Do(t, http.MethodGet, "/api/usage", ""),
+		"Versions":                g.public.Do(t, http.MethodGet, "/version", ""),
+		"Problem":                 g.public.Do(t, http.MethodPut, "/ingest/announce", "{}"),
+		"Stats":                   private("/network/stats"),
+		"IndexerPage":             private("/network/indexers"),
+		"DeploymentPage":          private("/network/deployments"),
+		"SubgraphPage":            private("/network/subgraphs"),
+		"IndexerDetail":           private("/network/indexers/", network.Indexer("a").ID()),
+		"DeploymentDetail":        private("/network/deployments/", network.Deployment()),
+		"SubgraphDetail":          private("/network/subgraphs/", network.Subgraph()),
+		"Live":                    private("/console/live?history=10m"),
+		"CrossChecks":             gatewaytest.Direct(everyVerdict()).Do(t, http.MethodGet, crossChecksPath, ""),
+		"Trace":                   private("/console/traces/console-1"),
+		"DevState":                private("/dev/state"),
 	}
 }

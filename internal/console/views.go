@@ -128,6 +128,7 @@ type deploymentView struct {
 	ID         graph.DeploymentID `json:"id"`
 	Status     standing.Status    `json:"status"`
 	Reason     graph.Reason       `json:"reason,omitempty"`
+	Agreement  standing.Agreement `json:"agreement,omitempty"`
 	Chain      string             `json:"chain"`
 	StartBlock uint64             `json:"start_block"`
 	Head       uint64             `json:"head,omitzero"`
@@ -146,6 +147,7 @@ func (c *call) deploymentStatus(deployment *discovery.Deployment) standing.Statu
 func (c *call) deploymentView(deployment *discovery.Deployment) deploymentView {
 	view := deploymentView{
 		ID: deployment.ID, Chain: text.Clip(deployment.Chain, maxShown), StartBlock: deployment.StartBlock, Pairs: c.deploymentTally(deployment),
+		Agreement: c.book.Agreement(deployment.ID),
 	}
 	if view.Status = view.Pairs.best(); len(deployment.Indexings) == 0 {
 		view.Reason = reasonNoAllocations
@@ -155,12 +157,13 @@ func (c *call) deploymentView(deployment *discovery.Deployment) deploymentView {
 	return view
 }
 
-// subgraphView has the status, chain and pairs of the version that is served.
+// subgraphView has the status, agreement, chain and pairs of the version that is served.
 type subgraphView struct {
 	ID           graph.SubgraphID    `json:"id"`
 	Status       standing.Status     `json:"status"`
 	Reason       graph.Reason        `json:"reason,omitempty"`
 	Serving      *graph.DeploymentID `json:"serving,omitempty"`
+	Agreement    standing.Agreement  `json:"agreement,omitempty"`
 	Chain        string              `json:"chain,omitempty"`
 	VersionCount int                 `json:"version_count"`
 	Pairs        tally               `json:"pairs"`
@@ -183,6 +186,7 @@ func (c *call) subgraphView(subgraph *discovery.Subgraph) subgraphView {
 	switch serving := c.serving(subgraph); {
 	case serving != nil:
 		view.Serving, view.Chain, view.Pairs = &serving.ID, text.Clip(serving.Chain, maxShown), c.deploymentTally(serving)
+		view.Agreement = c.book.Agreement(serving.ID)
 	case len(subgraph.Versions) == 0:
 		view.Reason = reasonNoVersions
 	default:
@@ -194,9 +198,10 @@ func (c *call) subgraphView(subgraph *discovery.Subgraph) subgraphView {
 
 type pairView struct {
 	standing.Pair
-	Name  string `json:"indexer_name,omitempty"`
-	URL   string `json:"indexer_url,omitempty"`
-	Chain string `json:"chain"`
+	Name      string             `json:"indexer_name,omitempty"`
+	URL       string             `json:"indexer_url,omitempty"`
+	Chain     string             `json:"chain"`
+	Agreement standing.Agreement `json:"agreement,omitempty"` // the deployment's
 }
 
 func (c *call) pairStatus(p pair) standing.Status {
@@ -207,5 +212,5 @@ func (c *call) pairStatus(p pair) standing.Status {
 
 func (c *call) pairView(p pair) pairView {
 	shown := c.identify(p.indexing.Indexer)
-	return pairView{c.book.Pair(p.deployment, p.indexing), shown.Name, shown.URL, text.Clip(p.deployment.Chain, maxShown)}
+	return pairView{c.book.Pair(p.deployment, p.indexing), shown.Name, shown.URL, text.Clip(p.deployment.Chain, maxShown), c.book.Agreement(p.deployment.ID)}
 }

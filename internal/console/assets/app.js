@@ -1,6 +1,7 @@
 // The frame around the pages: routing by the address's fragment, and the gateway's health.
 
 import { gateway, poll, request } from './api.js';
+import { crossChecks } from './crosschecks.js';
 import { fill } from './dom.js';
 import { failover } from './failover.js';
 import { deployments, indexers, subgraphs } from './network.js';
@@ -8,7 +9,7 @@ import { overview } from './overview.js';
 import { heading } from './parts.js';
 import { query } from './query.js';
 
-const pages = new Map(Object.entries({ '': overview, indexers, deployments, subgraphs, query }));
+const pages = new Map(Object.entries({ '': overview, indexers, deployments, subgraphs, 'cross-checks': crossChecks, query }));
 const byId = (id) => document.getElementById(id);
 let leaving;
 

@@ -9,6 +9,7 @@ export const percent = (share) => `${+(100 * share).toFixed(1)}%`;
 export const usd = (n) => `$${n >= 1 ? n.toLocaleString('en', { minimumFractionDigits: 2, maximumFractionDigits: 2 }) : compact(n)}`;
 export const ms = (n) => (n >= 1000 ? `${compact(n / 1000)} s` : `${compact(n >= 10 ? Math.round(n) : +n.toFixed(1))} ms`);
 export const words = (code) => code.replaceAll('_', ' ');
+export const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? '' : 's'}`;
 export const short = (id) => (id.length > 16 ? `${id.slice(0, 8)}…${id.slice(-4)}` : id);
 
 export function grt(wei) {
@@ -33,3 +34,14 @@ export const age = (time) => duration((Date.now() + gateway.clockOffset - Date.p
 
 export const clock = (time, withSeconds) =>
   new Date(time).toLocaleTimeString([], { hour: '2-digit', minute: '2-digit', second: withSeconds ? '2-digit' : undefined, hourCycle: 'h23' });
+
+// indent lays JSON out without parsing it, which would round large numbers.
+export function indent(json) {
+  let depth = 0;
+  const line = () => `\n${'  '.repeat(Math.min(Math.max(depth, 0), 40))}`;
+  return json.replace(/"(?:[^"\\]|\\.)*"?|\{\}|\[\]|[{}[\],:]|\s+/g, (token) => {
+    if (token === '{' || token === '[') return depth++, token + line();
+    if (token === '}' || token === ']') return depth--, line() + token;
+    return { ',': `,${line()}`, ':': ': ' }[token] ?? token.trim();
+  });
+}

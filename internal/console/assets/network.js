@@ -4,7 +4,7 @@ import { poll } from './api.js';
 import { fill, h, refill } from './dom.js';
 import * as format from './format.js';
 import {
-  card, empty, facts, heading, indexerLink, indexerName, link, notice, scoreColumns, status, statuses, table, tallyBar, usable,
+  card, deploymentLink, empty, facts, heading, indexerLink, indexerName, link, mark, notice, scoreColumns, status, statuses, table, tallyBar, usable,
 } from './parts.js';
 
 const statusColumn = ['Status', status];
@@ -21,7 +21,7 @@ const indexerColumns = [
 ];
 
 const deploymentColumns = [
-  ['Deployment', (d) => link('deployments', d.id)],
+  ['Deployment', (d) => deploymentLink(d.id, d.agreement)],
   statusColumn,
   tallyColumn('Usable indexers'),
   ['Chain', chain],
@@ -32,7 +32,7 @@ const subgraphColumns = [
   ['Subgraph', (s) => link('subgraphs', s.id)],
   statusColumn,
   tallyColumn('Usable indexers'),
-  ['Serving', (s) => (s.serving ? link('deployments', s.serving) : '–')],
+  ['Serving', (s) => (s.serving ? deploymentLink(s.serving, s.agreement) : '–')],
   ['Chain', chain],
   ['Versions', (s) => format.count(s.version_count)],
 ];
@@ -108,7 +108,7 @@ export const indexers = (route) => (!route.id
     browser(route, { path: 'indexers', placeholder: byIndexer, columns: indexerColumns })]
   : detail(route, {
     kind: 'indexers', title: 'Indexer', note: scoreNote, placeholder: byDeployment, pick: (i) => i.deployments,
-    columns: [['Deployment', (p) => h('.stack', link('deployments', p.deployment), h('span.sub.clip', p.chain))], statusColumn, ...scoreColumns],
+    columns: [['Deployment', (p) => deploymentLink(p.deployment, p.agreement, h('span.sub.clip', p.chain))], statusColumn, ...scoreColumns],
     describe: (i) => ({
       name: indexerName(i.id, i.name),
       entries: [['URL', i.url], ...indexerColumns.slice(2).map(([term, cell]) => [term, cell(i)])],
@@ -126,6 +126,7 @@ export const deployments = (route) => (!route.id
     describe: (d) => ({
       action: queryButton(d.id),
       entries: [
+        ['Cross-checks', mark(d.id, d.agreement)],
         ...deploymentColumns.slice(2).map(([term, cell]) => [term, cell(d)]),
         ['Start block', format.count(d.start_block)],
         ['Version of', d.subgraphs.length ? h('.stack', d.subgraphs.map((id) => link('subgraphs', id))) : 'no subgraph'],

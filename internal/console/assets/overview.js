@@ -1,8 +1,9 @@
 import { gateway, poll } from './api.js';
 import { chart, key } from './chart.js';
+import { summary } from './crosschecks.js';
 import { h, refill } from './dom.js';
 import * as format from './format.js';
-import { card, choice, empty, heading, notice, statuses, tallyBar } from './parts.js';
+import { card, choice, empty, heading, notice, statuses, tallyBar, tile } from './parts.js';
 
 const charts = () => [
   { title: 'Traffic, per second', format: format.compact, least: 1, lines: [
@@ -19,8 +20,6 @@ const charts = () => [
     { field: 'backlog_bytes', label: 'Not yet in Kafka', tone: 'unhealthy' },
   ] },
 ].map(chart);
-
-const tile = (label, value, note) => h('.card.tile', h('span.muted', label), h('strong', value), h('span.sub', note));
 
 function tiles(live) {
   const queries = live.answered + live.failed;
@@ -69,10 +68,13 @@ export function overview({ signal }) {
     show: (stats) => refill(shares, network(stats)),
     fail: (error) => refill(shares, notice(error.message)),
   });
+  const agreement = h('');
+  poll({ path: () => 'console/cross-checks?limit=1', seconds: 5, signal, show: (checks) => refill(agreement, summary(checks)) });
   const hint = gateway.dev && !gateway.dev.traffic && ['No traffic yet? ', h('a', { href: '#/failover' }, 'Switch some on'), ', and break an indexer.'];
   return [
     heading('Overview', hint, choice('Time span', ['10m', '2h', '24h'], span, (chosen) => { span = chosen; reload(); })),
     figures,
+    agreement,
     h('.columns', drawn.map((one) => one.element), card('Network', shares), card('Why indexer requests failed', reasons)),
   ];
 }

@@ -12,6 +12,8 @@ export const heading = (title, note, ...aside) => h('.heading', h('', h('h1', ti
 
 export const card = (title, ...content) => h('section.card', title && h('h2', title), content);
 
+export const tile = (label, value, note) => h('.card.tile', h('span.muted', label), h('strong', value), h('span.sub', note));
+
 export const notice = (text) => h('p.notice', { role: 'alert' }, text);
 
 export const empty = (text) => h('p.empty', text);
@@ -19,6 +21,20 @@ export const empty = (text) => h('p.empty', text);
 export function link(kind, id, text) {
   return h(text ? 'a.name' : 'a.id', { href: `#/${kind}/${encodeURIComponent(id)}`, title: id }, text || format.short(id));
 }
+
+// What audits can find on a deployment, the gravest first.
+export const verdicts = {
+  outvoted: { tone: 'unhealthy', label: 'has an outvoted indexer', phrase: 'with an outvoted indexer' },
+  disputed: { tone: 'syncing', label: 'disputed' },
+  not_deterministic: { tone: 'muted', label: 'not deterministic' },
+};
+
+export const verdictPill = (verdict) => pill(verdicts[verdict].tone, verdicts[verdict].label);
+
+// mark leads from a deployment to its finding, if it has one.
+export const mark = (id, agreement) => agreement && h('a.mark', { href: `#/cross-checks/${id}`, title: 'See where the answers differ' }, verdictPill(agreement));
+
+export const deploymentLink = (id, agreement, ...more) => h('.stack', link('deployments', id), more, mark(id, agreement));
 
 export const indexerName = (id, given) => given || gateway.dev?.indexers.find((indexer) => indexer.id === id)?.name;
 

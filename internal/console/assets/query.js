@@ -4,7 +4,7 @@
 import { gateway, request, sleep } from './api.js';
 import { fill, h } from './dom.js';
 import * as format from './format.js';
-import { card, empty, facts, field, heading, indexerLink, link, notice, pill, scoreColumns, table } from './parts.js';
+import { card, deploymentLink, empty, facts, field, heading, indexerLink, notice, pill, scoreColumns, table } from './parts.js';
 
 const maxShownAnswer = 200_000;
 const maxShownError = 400;
@@ -18,6 +18,7 @@ const firstDraft = () => ({
   target: gateway.dev?.subgraph ?? '',
   query: gateway.dev?.query ?? '{\n  _meta { block { number } }\n}',
   variables: '',
+  quorum: '',
 });
 
 function routeOf(target) {
@@ -34,17 +35,6 @@ function parseJSON(text) {
   }
 }
 
-// indent lays JSON out without parsing it, which would round large numbers.
-function indent(json) {
-  let depth = 0;
-  const line = () => `\n${'  '.repeat(Math.min(Math.max(depth, 0), 40))}`;
-  return json.replace(/"(?:[^"\\]|\\.)*"?|\{\}|\[\]|[{}[\],:]|\s+/g, (token) => {
-    if (token === '{' || token === '[') return depth++, token + line();
-    if (token === '}' || token === ']') return depth--, line() + token;
-    return { ',': `,${line()}`, ':': ': ' }[token] ?? token.trim();
-  });
-}
-
 async function send(suffix, signal) {
   const variables = draft.variables.trim();
   if (variables && parseJSON(variables) === undefined) throw new Error('The variables are not JSON.');
@@ -53,7 +43,10 @@ async function send(suffix, signal) {
   const started = performance.now();
   const response = await fetch(`${base}/api/${routeOf(draft.target.trim())}${suffix}`, {
     method: 'POST', signal,
-    headers: { authorization: `Bearer ${draft.key.trim()}`, 'content-type': 'application/json', 'cf-ray': id },
+    headers: {
+      authorization: `Bearer ${draft.key.trim()}`, 'content-type': 'application/json', 'cf-ray': id,
+      ...(draft.quorum && { 'graph-quorum': draft.quorum }),
+    },
     body: `{"query":${JSON.stringify(draft.query)}${variables && `,"variables":${variables}`}}`,
   }).catch(() => {
     throw new Error(`The browser could not reach ${base}. Enter the address at which it reaches the gateway's public port.`);
@@ -67,6 +60,7 @@ function answerCard({ response, text, body, tookMs }) {
   const indexer = header('graph-indexer');
   const code = body?.errors?.[0]?.extensions?.code;
   const block = parseJSON(header('graph-indexed'))?.number;
+  const pinned = header('graph-pinned-block');
   const shown = text.slice(0, maxShownAnswer);
   const outcome = indexer ? pill(body?.errors ? 'syncing' : 'active', body?.errors ? 'answered with errors' : 'answered')
     : pill('offline', typeof code === 'string' ? code : `HTTP ${response.status}`);
@@ -75,10 +69,12 @@ function answerCard({ response, text, body, tookMs }) {
       ['Round trip', format.ms(tookMs)],
       ['From', indexer && indexerLink(indexer)],
       ['Block', block && h('.stack', format.count(block), h('span.sub', `${format.duration(header('graph-seconds-behind'))} behind`))],
+      ['Agreement', header('graph-agreement') && h('.stack', format.counted(Number(header('graph-agreement')), 'indexer'), h('span.sub', 'when it was sent'))],
+      ['Pinned to', pinned && `block ${format.count(pinned)}`],
       ['Attestation', indexer && (header('graph-attestation') ? 'verified' : 'none: own indexer')],
     ]),
     body?.errors?.[0]?.message && notice(String(body.errors[0].message).slice(0, maxShownError)),
-    h('pre', { tabindex: 0 }, body === undefined ? shown : indent(shown), shown !== text && '\n… the rest is not shown'));
+    h('pre', { tabindex: 0 }, body === undefined ? shown : format.indent(shown), shown !== text && '\n… the rest is not shown'));
 }
 
 function timeline(trace) {
@@ -86,7 +82,7 @@ function timeline(trace) {
   const end = Math.max(trace.took_ms, ...trace.attempts.map((a) => a.start_ms + a.took_ms));
   const at = (time) => `${(100 * time) / end}%`;
   return h('.timeline', trace.attempts.map((a) => {
-    const [tone, verdict] = a.won ? ['active', 'won'] : a.result === 'success' ? ['ready', 'answered later'] : ['offline', 'failed'];
+    const [tone, verdict] = a.won ? ['active', 'won'] : a.result === 'success' ? ['ready', 'also answered'] : ['offline', 'failed'];
     return h('.attempt', indexerLink(a.indexer),
       h('.lane', h('span', { 'data-tone': tone, style: { left: at(a.start_ms), width: at(a.took_ms) } }), h('i', { style: { left: at(trace.took_ms) } })),
       h('.stack', h('span', pill(tone, verdict), ` ${format.ms(a.took_ms)}`, a.probe && h('span.muted', ' · probe')),
@@ -111,6 +107,20 @@ const receiptColumns = [
   ['Digest', (r) => h('span.id', { title: r.digest }, format.short(r.digest))],
 ];
 
+const voteColumns = [
+  ['Indexer', (v) => indexerLink(v.indexer)],
+  ['Said', (v) => (v.answer ? h('span.id', { title: v.answer }, format.short(v.answer))
+    : h('.stack', pill(v.reason === 'not_asked' ? 'muted' : 'offline', format.words(v.reason)), h('span.sub.detail', v.detail)))],
+  ['Block', (v) => (v.block ? format.count(v.block) : '–')],
+];
+
+function votesCard({ response, body }) {
+  const { code, indexers } = body?.errors?.[0]?.extensions ?? {};
+  // An indexer's own answer may imitate the gateway's error.
+  if (code !== 'NO_QUORUM' || !indexers || response.headers.has('graph-indexer')) return null;
+  return h('section.card.list', h('h2', 'Who said what ', h('span.sub', 'Equal hashes are equal answers.')), table(voteColumns, indexers));
+}
+
 function queryCards(reply, signal) {
   const receipts = parseJSON(reply.response.headers.get('graph-receipts'));
   if (!receipts) return [];
@@ -133,13 +143,13 @@ const candidateColumns = [
 ];
 
 const planCard = (plan, text) => h('section.card.answer', h('.top', h('h2', 'Plan'), pill('ready', 'nobody was paid')), facts([
-  ['Version', link('deployments', plan.deployment)], ['Chain', plan.chain], ['Head', format.count(plan.head)],
+  ['Version', deploymentLink(plan.deployment, plan.agreement)], ['Chain', plan.chain], ['Head', format.count(plan.head)],
   ['Budget', format.grt(plan.budget_wei)], ['Fee floor', format.grt(plan.floor_wei)],
-]), h('pre', { tabindex: 0 }, indent(text)));
+]), h('pre', { tabindex: 0 }, format.indent(text)));
 
 function form(submit) {
-  const control = (tag, name, attributes) => {
-    const element = h(tag, { name, spellcheck: 'false', autocomplete: 'off', autocapitalize: 'off', ...attributes, oninput: () => { draft[name] = element.value; } });
+  const control = (tag, name, attributes, ...children) => {
+    const element = h(tag, { name, spellcheck: 'false', autocomplete: 'off', autocapitalize: 'off', ...attributes, oninput: () => { draft[name] = element.value; } }, children);
     element.value = draft[name];
     return element;
   };
@@ -152,7 +162,8 @@ function form(submit) {
   },
   h('.pair', field('Public URL', control('input', 'url', { type: 'url', required: true })),
     field('API key', control('input', 'key', { type: 'password', required: true, pattern: '[ -~]+' }))),
-  field('Subgraph id, deployment id or name', control('input.id', 'target', { required: true })),
+  h('.pair.target', field('Subgraph id, deployment id or name', control('input.id', 'target', { required: true })),
+    field('Quorum', control('select', 'quorum', {}, h('option', { value: '' }, 'the key’s'), [2, 3].map((n) => h('option', { value: n }, `${n} must agree`))))),
   field('Query', control('textarea', 'query', { rows: 8, required: true })),
   field('Variables', control('textarea', 'variables', { rows: 1, placeholder: '{}' })),
   h('.actions', h('button.primary', { name: 'run' }, 'Run'), h('button', { name: 'explain' }, 'Explain'),
@@ -176,7 +187,7 @@ export function query({ params, signal }) {
       const reply = await send(explain ? '/explain' : '', mine);
       const plan = explain && reply.body?.candidates && reply.body;
       fill(beside, plan ? planCard(plan, reply.text) : answerCard(reply));
-      fill(below, plan ? h('section.card.list', h('h2', 'Candidates'), table(candidateColumns, plan.candidates)) : queryCards(reply, mine));
+      fill(below, plan ? h('section.card.list', h('h2', 'Candidates'), table(candidateColumns, plan.candidates)) : [votesCard(reply), queryCards(reply, mine)]);
     } catch (error) {
       if (!mine.aborted) fill(beside, card('Answer', notice(error.message)));
     }
