@@ -7,7 +7,10 @@ import (
 	"testing"
 	"time"
 
+	"graphgateway/auth"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/dispatch"
+	"graphgateway/internal/graphql"
 	"graphgateway/internal/standing"
 	"graphgateway/internal/testkit/gatewaytest"
 )
@@ -193,4 +196,13 @@ func TestNoClientCanExhaustTheAudits(t *testing.T) {
 		wrongAnswers(t, g, 5, time.Second)
 		wantAgreement(t, g, standing.Outvoted, 1)
 	})
+}
+
+// BenchmarkObserve is the worst case: every query raises a suspicion.
+func BenchmarkObserve(b *testing.B) {
+	auditor := gatewaytest.Start(b, devnet.Options{InMemory: true}, gatewaytest.Audited).App.Auditor()
+	round := dispatch.Round{Grant: auth.Anonymous(devnet.APIKey, ""), Request: &graphql.Request{Query: devnet.Query}, Spent: 20_000, Asked: 3, Match: dispatch.AtOdds}
+	for b.Loop() {
+		auditor.Observe(&round)
+	}
 }

@@ -58,7 +58,8 @@ func TestAPinnedAnswerComesWithItsRequestAndItsAge(t *testing.T) {
 			attestation.RequestCID != graph.Keccak256(request) || attestation.ResponseCID != graph.Keccak256(reply.Body) {
 			t.Errorf("the attestation is not of %s: %v", request, reply.Header)
 		}
-		if h := reply.Header; h.Get("graph-pinned-block") != block || h.Get("graph-agreement") != "3" || h.Get("graph-seconds-behind") != "5" ||
+		// The head is the second highest claim, which is three blocks above the lowest.
+		if h := reply.Header; h.Get("graph-pinned-block") != block || h.Get("graph-agreement") != "3" || h.Get("graph-seconds-behind") != "3" ||
 			!strings.Contains(h.Get("graph-indexed"), block) || len(reply.Receipts(t)) != 6 {
 			t.Errorf("at block %s got %v", block, h)
 		}

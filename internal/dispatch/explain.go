@@ -6,7 +6,6 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
-	"graphgateway/internal/graphql"
 	"graphgateway/internal/standing"
 )
 
@@ -47,7 +46,7 @@ func (d *Dispatcher) Explain(q *Query, pinnedBlock uint64) (*Explanation, *Error
 	}
 	var request string
 	if pinnedBlock > 0 {
-		pinned, err := d.opts.Parser.Pin(p.request, graphql.Pin{Number: pinnedBlock})
+		pinned, err := d.opts.Parser.Pin(p.request, pinnedBlock)
 		if err != nil {
 			return nil, BadQuery(err.Error())
 		}

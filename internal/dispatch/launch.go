@@ -180,7 +180,7 @@ func (s *search) pay(a *attempt, sharers int) bool {
 	fee := s.terms.Fee(c.Price, sharers)
 	if !c.owed.IsZero() {
 		fee, c.owed = c.owed, graph.Wei{}
-	} else if c.asks > 0 || s.pause > 0 {
+	} else if c.asks > 0 && s.wording.basis == nil || s.pause > 0 { // a pinned request is a new query, not a retry
 		fee = graph.Wei{}
 	}
 	if fee.IsZero() || fee.Cmp(left) > 0 {

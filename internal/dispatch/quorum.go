@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"graphgateway/graph"
-	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
 	"graphgateway/internal/lib/rawjson"
 	"graphgateway/selection"
@@ -149,7 +148,7 @@ func (s *search) commonBlock(voters []*attempt) *attempt {
 // pinTo asks the voters again, at the block of one of them. It goes by number, since
 // that one could name the hash of any old block.
 func (s *search) pinTo(basis *attempt, now time.Time) {
-	pinned, err := s.d.opts.Parser.Pin(s.request, graphql.Pin{Number: basis.latest})
+	pinned, err := s.d.opts.Parser.Pin(s.request, basis.latest)
 	if s.unpinnable = err != nil || basis.latest == 0 || basis.latest < s.needed; s.unpinnable {
 		return
 	}

@@ -58,7 +58,7 @@ func (p *Parser) Edit(r *Request, edit func(*Editor) error) (*Request, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Request{Body: buildBody(quote(query), r.Variables), Query: query, Variables: r.Variables, Blocks: blocks, Meta: op.meta}, nil
+	return &Request{Body: buildBody(quote(query), r.Variables), Query: query, Variables: r.Variables, Blocks: blocks}, nil
 }
 
 func (p *Parser) editedQuery(r *Request, edit func(*Editor) error) (string, error) {

@@ -12,7 +12,6 @@ type operation struct {
 	text      string // what indexers get
 	extracted bool   // text is a part of what the client sent
 	mutation  bool   // if so, nothing else is set
-	meta      bool   // a root field is _meta
 
 	variables []variable
 	index     map[string]int // into variables, by name
@@ -131,7 +130,6 @@ func (c compiler) fragment(typeCondition string, directives ast.DirectiveList, s
 }
 
 func (c compiler) field(field *ast.Field) *group {
-	c.meta = c.meta || field.Name == "_meta"
 	g := c.newGroup(field.Directives)
 	g.block = &value{}
 	if argument := field.Arguments.ForName("block"); argument != nil {

@@ -29,7 +29,6 @@ type Request struct {
 	Query     string          // the query text in Body
 	Variables json.RawMessage // the object in Body; nil if there is none
 	Blocks    Blocks
-	Meta      bool // a root field is _meta, even if a directive skips it
 }
 
 // Kind sorts refusals by the HTTP status that they deserve.
@@ -132,7 +131,7 @@ func (p *Parser) request(params parameters) (*Request, error) {
 	if err != nil {
 		return nil, err
 	}
-	request := &Request{Body: params.body, Query: op.text, Variables: params.variables, Blocks: blocks, Meta: op.meta}
+	request := &Request{Body: params.body, Query: op.text, Variables: params.variables, Blocks: blocks}
 	switch {
 	case op.extracted:
 		request.Body = buildBody(quote(op.text), params.variables)

@@ -6,21 +6,13 @@ import (
 	"strings"
 
 	"github.com/vektah/gqlparser/v2/ast"
-
-	"graphgateway/graph"
 )
 
-// Pin names a block: by Hash if that is set, or else by Number.
-type Pin struct {
-	Number uint64
-	Hash   *graph.Hash
-}
-
-// Pin returns r with every root field that reads the latest block reading at
+// Pin returns r with every root field that reads the latest block reading block at
 // instead, or r itself if there is none. A number_gte is replaced, so the caller
 // must choose a block that is not below r.Blocks.AtLeast. A block argument that
 // graph-node refuses stays, for the client to see that error.
-func (p *Parser) Pin(r *Request, at Pin) (*Request, error) {
+func (p *Parser) Pin(r *Request, at uint64) (*Request, error) {
 	return p.Edit(r, func(e *Editor) error {
 		for _, field := range e.blockReaders() {
 			if readsLatest(e.block(field)) {
@@ -38,7 +30,7 @@ func (e *Editor) PinAll(number uint64) {
 		own := evaluation{values: e.values}
 		own.constrain(e.block(field))
 		if !own.blocks.Exact || own.blocks.MinExact > number {
-			e.setBlock(field, Pin{Number: number})
+			e.setBlock(field, number)
 		}
 	}
 }
@@ -96,12 +88,10 @@ func readsLatest(block value) bool {
 	return block.kind == nullValue
 }
 
-func (e *Editor) setBlock(field *ast.Field, at Pin) {
-	block := "{number: " + strconv.FormatUint(at.Number, 10) + "}"
-	if at.Hash != nil {
-		block = `{hash: "` + at.Hash.String() + `"}`
-	} else if at.Number > math.MaxInt32 {
-		e.err = refuse(Invalid, "block %d is beyond what graph-node can name", at.Number)
+func (e *Editor) setBlock(field *ast.Field, at uint64) {
+	block := "{number: " + strconv.FormatUint(at, 10) + "}"
+	if at > math.MaxInt32 {
+		e.err = refuse(Invalid, "block %d is beyond what graph-node can name", at)
 	}
 	if argument := field.Arguments.ForName("block"); argument != nil {
 		start := argument.Value.Position.Start

@@ -8,8 +8,6 @@ import (
 	"testing"
 
 	"github.com/vektah/gqlparser/v2/ast"
-
-	"graphgateway/graph"
 )
 
 func mustPost(t *testing.T, p *Parser, query, variables string) *Request {
@@ -53,8 +51,7 @@ func TestPin(t *testing.T) {
 			`fragment F on Query {b(block: {number: $n})} query($n: Int, $idle: Int) {a(block: §) ...F}`},
 	} {
 		r := mustPost(t, p, c.query, c.variables)
-		hash := graph.Hash{31: 1}
-		for block, at := range map[string]Pin{`{number: 7}`: {Number: 7}, `{hash: "` + hash.String() + `"}`: {7, &hash}} {
+		for block, at := range map[string]uint64{`{number: 7}`: 7, `{number: 2147483647}`: 1<<31 - 1} {
 			got, err := p.Pin(r, at)
 			if err != nil {
 				t.Fatalf("%s: %v", c.query, err)
@@ -66,7 +63,7 @@ func TestPin(t *testing.T) {
 				continue
 			}
 			want := mustPost(t, p, strings.ReplaceAll(c.want, "§", block), c.variables)
-			if got.Query != want.Query || string(got.Body) != string(want.Body) || got.Blocks != want.Blocks || got.Meta != want.Meta {
+			if got.Query != want.Query || string(got.Body) != string(want.Body) || got.Blocks != want.Blocks {
 				t.Errorf("%s:\n got %s %+v\nwant %s %+v", c.query, got.Body, got.Blocks, want.Body, want.Blocks)
 			}
 		}
@@ -76,14 +73,14 @@ func TestPin(t *testing.T) {
 func TestPinLimits(t *testing.T) {
 	p := NewParser(Options{MaxDepth: 1})
 	r := mustPost(t, p, `{a}`, ``)
-	if _, err := p.Pin(r, Pin{Number: 1}); err != nil {
+	if _, err := p.Pin(r, 1); err != nil {
 		t.Errorf("the pin's own brackets count against the client: %v", err)
 	}
-	_, err := p.Pin(r, Pin{Number: 1 << 31})
+	_, err := p.Pin(r, 1<<31)
 	wantRefusal(t, err, Invalid, "block 2147483648")
 
 	// The longest lane has room for one text, and a pin parses two.
-	long, err := p.Pin(mustPost(t, p, "{"+strings.Repeat("a ", mediumQueryBytes)+"}", ``), Pin{Number: 1})
+	long, err := p.Pin(mustPost(t, p, "{"+strings.Repeat("a ", mediumQueryBytes)+"}", ``), 1)
 	if err != nil || long.Blocks != exact(1, 1) {
 		t.Errorf("a long query: %v", err)
 	}
@@ -96,17 +93,6 @@ func TestPinAll(t *testing.T) {
 	const want = `query {a(block: {number: 7}) b(block: {number: 3}) c(block: {number: 7}) d(block: {number: 7})}`
 	if err != nil || got.Query != want {
 		t.Errorf("got %+v, %v", got, err)
-	}
-}
-
-func TestMeta(t *testing.T) {
-	for query, want := range map[string]bool{
-		`{m: _meta {deployment}}`: true, `{...F} fragment F on Query {_meta {deployment}}`: true,
-		`{_meta: a}`: false, `{a {_meta}}`: false, `{a} fragment F on Query {_meta {deployment}}`: false,
-	} {
-		if got := mustPost(t, NewParser(Options{}), query, ``).Meta; got != want {
-			t.Errorf("%s: got %v", query, got)
-		}
 	}
 }
 
@@ -162,12 +148,12 @@ func FuzzPin(f *testing.F) {
 			return nil
 		})
 		if err == nil {
-			pinned, err = p.Pin(pinned, Pin{Number: 7})
+			pinned, err = p.Pin(pinned, 7)
 		}
 		if err != nil {
 			t.Fatal(err)
 		}
-		if again, err := p.Pin(pinned, Pin{Number: 8}); again != pinned || pinned.Blocks.AtLeast > 0 {
+		if again, err := p.Pin(pinned, 8); again != pinned || pinned.Blocks.AtLeast > 0 {
 			t.Errorf("%s became %+v, %v", pinned.Query, again, err)
 		}
 	})

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"graphgateway/graph"
 	"graphgateway/internal/crosscheck/compare"
 	"graphgateway/internal/graphql"
 )
@@ -102,7 +101,6 @@ func TestPinAndCompare(t *testing.T) {
 		t.Fatalf("the node does not validate: %s", reply.Body)
 	}
 	block := s.Chain.Head()
-	hash, _ := graph.ParseHash(s.Chain.Hash(block)) // anvil's is valid
 	before := map[string][]byte{}
 	for _, query := range latestQueries {
 		before[query] = lax.data(t, parsed(t, query))
@@ -113,15 +111,13 @@ func TestPinAndCompare(t *testing.T) {
 	t.Run("a pinned request gives what was the latest", func(t *testing.T) {
 		for _, query := range latestQueries {
 			r := parsed(t, query)
-			for _, at := range []graphql.Pin{{Number: block}, {Hash: &hash}} {
-				pinned, err := parser.Pin(r, at)
-				if err != nil {
-					t.Fatal(err)
-				}
-				for _, node := range []*Node{lax, strict} {
-					if got := node.data(t, pinned); !bytes.Equal(got, before[query]) {
-						t.Errorf("%s\n got %s\nwant %s", pinned.Query, got, before[query])
-					}
+			pinned, err := parser.Pin(r, block)
+			if err != nil {
+				t.Fatal(err)
+			}
+			for _, node := range []*Node{lax, strict} {
+				if got := node.data(t, pinned); !bytes.Equal(got, before[query]) {
+					t.Errorf("%s\n got %s\nwant %s", pinned.Query, got, before[query])
 				}
 			}
 			plain, keyed := probes(t, r, block, 1)

@@ -42,11 +42,12 @@ func (p *Probe) Compare(a, b []byte) (Relation, Difference) {
 	if !inData {
 		path = strings.TrimPrefix(path, ".")
 	}
-	return f.relation, Difference{text.Clip(path, maxPathBytes), excerpt(f.a), excerpt(f.b)}
+	return f.relation, Difference{text.Clip(path, maxPathBytes), p.excerpt(f.a), p.excerpt(f.b)}
 }
 
-func excerpt(value []byte) string {
-	return text.Clip(string(value[:min(len(value), 2*maxExcerptBytes)]), maxExcerptBytes)
+// excerpt shows the keys under their own names.
+func (p *Probe) excerpt(value []byte) string {
+	return text.Clip(strings.ReplaceAll(string(value[:min(len(value), 4*maxExcerptBytes)]), `"`+p.prefix, `"`), maxExcerptBytes)
 }
 
 func (p *Probe) bodies(a, b []byte) finding {

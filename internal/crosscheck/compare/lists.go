@@ -58,7 +58,7 @@ func (p *Probe) anonymousLists(s *shape, a, b [][]byte) (f finding) {
 	}
 	noEntity := func(element []byte) bool { return element[0] != '{' }
 	// A Keyed probe asked for ids, which an honest indexer gives.
-	certain := p.keyed || len(a) != len(b) && s.window.countIsFixed() || slices.ContainsFunc(a, noEntity) || slices.ContainsFunc(b, noEntity)
+	certain := p.prefix != "" || len(a) != len(b) && s.window.countIsFixed() || slices.ContainsFunc(a, noEntity) || slices.ContainsFunc(b, noEntity)
 	if !certain {
 		f.relation = min(f.relation, Unclear)
 	}
@@ -129,7 +129,7 @@ func (p *Probe) otherRows(s *shape, a, b []row) finding {
 	switch {
 	case len(a) != len(b) && s.window.countIsFixed(), swapped(a), swapped(b):
 		relation = Contradicts
-	case !p.keyed && !(completeA && completeB):
+	case p.prefix == "" && !(completeA && completeB):
 		relation = Unclear
 	}
 	lone := func(r row) bool { return r.twin < 0 }

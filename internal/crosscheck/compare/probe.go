@@ -29,8 +29,8 @@ var ErrNothing = errors.New("the query has nothing to compare")
 type Probe struct {
 	Request *graphql.Request
 
-	data  *shape
-	keyed bool
+	data   *shape
+	prefix string // of the keys' aliases; empty in a plain probe
 }
 
 // Plain returns r with each root field pinned to block, or to its own number if
@@ -51,7 +51,7 @@ func Keyed(p *graphql.Parser, r *graphql.Request, block uint64, nonce uint32) (*
 }
 
 func newProbe(p *graphql.Parser, r *graphql.Request, block uint64, prefix string) (*Probe, error) {
-	probe := &Probe{keyed: prefix != ""}
+	probe := &Probe{prefix: prefix}
 	var err error
 	probe.Request, err = p.Edit(r, func(e *graphql.Editor) (err error) {
 		e.PinAll(block)
