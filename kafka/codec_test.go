@@ -38,6 +38,20 @@ func TestQuerySample(t *testing.T) {
 	}
 }
 
+func TestReusedAnswerIsEncodedAsTheSchemaSays(t *testing.T) {
+	deployment := graph.DeploymentID{1, 2, 3}
+	want := &Query{RecordID: "record", Result: "success", Cache: "hit", Deployment: &deployment, Attempts: []Attempt{}}
+	record := Record{Value: appendQuery(nil, want, "", testSigner)}
+	got, _, err := DecodeQuery(record)
+	if err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("decoded %+v, %v", got, err)
+	}
+	line := string(must(json.Marshal(renderRecord("", TopicQueries, record))))
+	if !strings.Contains(line, `"cache":"hit"`) || !strings.Contains(line, `"deployment":"`+deployment.String()+`"`) {
+		t.Errorf("tail shows %s", line)
+	}
+}
+
 func TestNoTextCostsAQueryItsRecord(t *testing.T) {
 	huge := strings.Repeat("é", 1<<20)
 	query := &Query{QueryID: "a\xffb", Result: huge, ResponseTime: -time.Second, RequestBytes: math.MaxInt}

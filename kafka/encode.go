@@ -48,7 +48,12 @@ func appendQuery(out []byte, q *Query, gatewayID string, signer graph.Address) [
 	if id == "" {
 		id = rand.Text()
 	}
-	return appendText(out, 100, id, maxText)
+	out = appendText(out, 100, id, maxText)
+	out = appendText(out, 101, q.Cache, maxText)
+	if q.Deployment != nil {
+		out = protofield.AppendBytes(out, 102, q.Deployment[:])
+	}
+	return out
 }
 
 func appendAttempt(out []byte, a *Attempt) []byte {

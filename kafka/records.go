@@ -33,6 +33,9 @@ type Query struct {
 	TotalFeesUSD  float64
 	Attempts      []Attempt
 	GatewayID     string // set by DecodeQuery; an Exporter writes its own
+
+	Cache      string              // "hit", "merged", "miss" or "bypass"; empty without a cache
+	Deployment *graph.DeploymentID // what a reused answer is from: it has no attempt to say so
 }
 
 // Attempt is one request to an indexer.
@@ -122,6 +125,8 @@ func DecodeQuery(record Record) (*Query, graph.Address, error) {
 		TotalFeesUSD: message.TotalFeesUsd,
 		Attempts:     make([]Attempt, len(message.IndexerQueries)),
 		GatewayID:    message.GatewayId,
+		Cache:        message.Cache,
+		Deployment:   message.NamedDeployment(),
 	}
 	if message.ResponseBytes != nil {
 		query.ResponseBytes = new(int(*message.ResponseBytes))

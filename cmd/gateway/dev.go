@@ -25,6 +25,7 @@ const sampleQuery = `{"query":"{ _meta { block { number } } tokens(first: 3) { s
 type devCommand struct {
 	Port        uint16 `default:"7700" help:"The gateway's public port; 0 takes a free one."`
 	PrivatePort uint16 `default:"7301" help:"The port of its console and metrics; 0 takes a free one."`
+	Cache       bool   `help:"Merge identical requests and reuse answers."`
 }
 
 func (c *devCommand) Run(ctx context.Context) error {
@@ -61,6 +62,9 @@ func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir st
 	settings["port_api"], settings["port_metrics"], settings["data_dir"] = c.Port, c.PrivatePort, filepath.Join(dir, "data")
 	settings["x402"] = facilitator.Config(facilitatorURL)
 	settings["aggregator"] = map[string]any{"host": settings["host_api"], "port": 0, "port_metrics": 0}
+	if c.Cache {
+		settings["cache"] = struct{}{}
+	}
 	text, err := json.MarshalIndent(settings, "", "  ")
 	if err != nil {
 		return configFile{}, err

@@ -46,6 +46,7 @@ type Config struct {
 	DiscoveryInterval    time.Duration
 	Hedged               bool
 	CrossCheck           CrossCheck
+	Cache                *Cache // nil if absent
 	Limits               Limits
 
 	Kafka                 KafkaSettings

@@ -60,6 +60,10 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 		DiscoveryInterval: 2500 * time.Millisecond,
 		Hedged:            true,
 		CrossCheck:        CrossCheck{BudgetShare: 0.05},
+		Cache: &Cache{
+			MaxBytes: 5e9, Latest: new(500 * time.Millisecond),
+			FinalAfter: 15 * time.Minute, FinalAfterByChain: map[string]time.Duration{"linea": 32 * time.Hour},
+		},
 		Limits: Limits{
 			MaxRequestBytes: 1001, MaxResponseBytes: 1002, MaxQueryDepth: 13, MaxInFlight: 14,
 			IndexerTimeout: 15 * time.Second, QueryTimeout: 16 * time.Second, MaxBudgetsPerQuery: 17,
@@ -106,6 +110,13 @@ func TestOwnIndexersNeedNoNetwork(t *testing.T) {
 	equal(t, c.DataDir, "gateway-data")
 	equal(t, c.CrossCheck.BudgetShare, 0.01)
 	equal(t, c.APIKeys.Fixed, []Key{{Key: NewSecret(apiKeyText), QueryStatus: "ACTIVE"}})
+}
+
+func TestCacheIsOffUnlessNamed(t *testing.T) {
+	cache := func(change string) *Cache { return sampleHost().clean(t, edit(sample("full.json"), change)).Cache }
+	equal(t, cache("/cache"), nil)
+	equal(t, cache("/cache = {}"), &Cache{MaxBytes: 256 << 20, FinalAfter: 30 * time.Minute, FinalAfterByChain: map[string]time.Duration{}})
+	equal(t, cache("/cache/latest_seconds = 0").Latest, new(time.Duration(0)))
 }
 
 func TestAuditsCanBeTurnedOff(t *testing.T) {

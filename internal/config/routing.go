@@ -29,6 +29,7 @@ func (c *Config) readRouting(o *object) {
 	o.get("cross_check").fields(func(o *object) {
 		c.CrossCheck.BudgetShare = o.get("budget_share").share(0.01)
 	})
+	c.Cache = readCache(o.get("cache"))
 	o.get("limits").fields(c.Limits.read)
 }
 

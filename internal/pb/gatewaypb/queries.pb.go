@@ -40,6 +40,8 @@ type ClientQuery struct {
 	UserId         string                 `protobuf:"bytes,11,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
 	Subgraph       *string                `protobuf:"bytes,12,opt,name=subgraph,proto3,oneof" json:"subgraph,omitempty"`            // base58
 	RecordId       string                 `protobuf:"bytes,100,opt,name=record_id,json=recordId,proto3" json:"record_id,omitempty"` // unique; drop a record whose id was seen before
+	Cache          string                 `protobuf:"bytes,101,opt,name=cache,proto3" json:"cache,omitempty"`                       // "hit", "merged", "miss" or "bypass"; empty without a cache
+	Deployment     []byte                 `protobuf:"bytes,102,opt,name=deployment,proto3,oneof" json:"deployment,omitempty"`       // 32 bytes, or absent; what a reused answer, which has no attempts, is from
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -163,6 +165,20 @@ func (x *ClientQuery) GetRecordId() string {
 		return x.RecordId
 	}
 	return ""
+}
+
+func (x *ClientQuery) GetCache() string {
+	if x != nil {
+		return x.Cache
+	}
+	return ""
+}
+
+func (x *ClientQuery) GetDeployment() []byte {
+	if x != nil {
+		return x.Deployment
+	}
+	return nil
 }
 
 // One attempt, and so one receipt.
@@ -395,7 +411,7 @@ var File_gateway_queries_proto protoreflect.FileDescriptor
 
 const file_gateway_queries_proto_rawDesc = "" +
 	"\n" +
-	"\x15gateway/queries.proto\x12\agateway\"\xf7\x03\n" +
+	"\x15gateway/queries.proto\x12\agateway\"\xc1\x04\n" +
 	"\vClientQuery\x12\x1d\n" +
 	"\n" +
 	"gateway_id\x18\x01 \x01(\tR\tgatewayId\x12%\n" +
@@ -411,9 +427,14 @@ const file_gateway_queries_proto_rawDesc = "" +
 	" \x03(\v2\x15.gateway.IndexerQueryR\x0eindexerQueries\x12\x17\n" +
 	"\auser_id\x18\v \x01(\tR\x06userId\x12\x1f\n" +
 	"\bsubgraph\x18\f \x01(\tH\x01R\bsubgraph\x88\x01\x01\x12\x1b\n" +
-	"\trecord_id\x18d \x01(\tR\brecordIdB\x11\n" +
+	"\trecord_id\x18d \x01(\tR\brecordId\x12\x14\n" +
+	"\x05cache\x18e \x01(\tR\x05cache\x12#\n" +
+	"\n" +
+	"deployment\x18f \x01(\fH\x02R\n" +
+	"deployment\x88\x01\x01B\x11\n" +
 	"\x0f_response_bytesB\v\n" +
-	"\t_subgraph\"\x86\x03\n" +
+	"\t_subgraphB\r\n" +
+	"\v_deployment\"\x86\x03\n" +
 	"\fIndexerQuery\x12\x18\n" +
 	"\aindexer\x18\x01 \x01(\fR\aindexer\x12\x1e\n" +
 	"\n" +

@@ -83,7 +83,7 @@ type ClientFees struct {
 	GatewayId         string                 `protobuf:"bytes,1,opt,name=gateway_id,json=gatewayId,proto3" json:"gateway_id,omitempty"`
 	UserId            string                 `protobuf:"bytes,2,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
 	ApiKey            string                 `protobuf:"bytes,3,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
-	Deployment        string                 `protobuf:"bytes,4,opt,name=deployment,proto3" json:"deployment,omitempty"` // Qm..., of the first attempt
+	Deployment        string                 `protobuf:"bytes,4,opt,name=deployment,proto3" json:"deployment,omitempty"` // Qm..., of the first attempt, or of a reused answer
 	FeesGrt           float64                `protobuf:"fixed64,5,opt,name=fees_grt,json=feesGrt,proto3" json:"fees_grt,omitempty"`
 	FeesUsd           float64                `protobuf:"fixed64,6,opt,name=fees_usd,json=feesUsd,proto3" json:"fees_usd,omitempty"`
 	QueryCount        uint32                 `protobuf:"varint,7,opt,name=query_count,json=queryCount,proto3" json:"query_count,omitempty"`

@@ -58,10 +58,11 @@ func (h *hourTotals) add(record cluster.Record, query *wire.Query) {
 	if _, ok := h.first[record.Partition]; !ok {
 		h.first[record.Partition] = record.Offset
 	}
-	if len(query.IndexerQueries) == 0 {
+	deployment, billed := billedUnder(query)
+	if !billed {
 		return
 	}
-	group := clientGroup{label(query.GatewayId), label(query.UserId), label(query.ApiKey), graph.DeploymentID(query.IndexerQueries[0].Deployment)}
+	group := clientGroup{label(query.GatewayId), label(query.UserId), label(query.ApiKey), deployment}
 	client := h.clients[group]
 	client.usd += query.TotalFeesUsd
 	client.queries++
@@ -72,6 +73,18 @@ func (h *hourTotals) add(record cluster.Record, query *wire.Query) {
 		h.addAttempt(query.IndexerQueries[i], fee, query.Signer)
 	}
 	h.clients[group] = client
+}
+
+// billedUnder returns the deployment of a query's client row. A query has none
+// if no indexer was asked, unless it got a reused answer.
+func billedUnder(query *wire.Query) (graph.DeploymentID, bool) {
+	if len(query.IndexerQueries) > 0 {
+		return graph.DeploymentID(query.IndexerQueries[0].Deployment), true
+	}
+	if named := query.NamedDeployment(); named != nil && successes(query.Result) > 0 {
+		return *named, true
+	}
+	return graph.DeploymentID{}, false
 }
 
 func (h *hourTotals) addAttempt(attempt *gatewaypb.IndexerQuery, fee graph.Wei, signer graph.Address) {

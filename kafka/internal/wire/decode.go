@@ -50,6 +50,15 @@ func DecodeQuery(value []byte) (*Query, error) {
 	return q, err
 }
 
+// NamedDeployment returns the record's own deployment field, or nil. One of the
+// wrong size counts as absent: a bad label is no reason to lose the fees.
+func (q *Query) NamedDeployment() *graph.DeploymentID {
+	if len(q.Deployment) != len(graph.DeploymentID{}) {
+		return nil
+	}
+	return new(graph.DeploymentID(q.Deployment))
+}
+
 // DecodeIndexerFees reads a value of the indexer fees topic, and its rows as fees.
 func DecodeIndexerFees(value []byte) (*gatewaypb.IndexerFeesHourly, []Fee, error) {
 	message := &gatewaypb.IndexerFeesHourly{}
