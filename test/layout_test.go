@@ -20,7 +20,7 @@ var layers = [][]string{
 	{"internal/testkit"},
 	{"internal/app"},
 	{"internal/server", "internal/console", "internal/check", "internal/announce"},
-	{"internal/crosscheck"},
+	{"internal/answers", "internal/crosscheck"},
 	{"internal/dispatch", "internal/devnet"},
 	{"internal/standing"},
 	{"internal/indexer", "internal/chain", "internal/graphql", "internal/agora", "internal/x402", "internal/config"},

@@ -21,6 +21,7 @@ import (
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/announce"
+	"graphgateway/internal/answers"
 	"graphgateway/internal/chain"
 	"graphgateway/internal/config"
 	"graphgateway/internal/console"
@@ -64,6 +65,7 @@ type Gateway struct {
 	discovery  *discovery.Service
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
+	answers    *answers.Service
 	auditor    *crosscheck.Auditor
 	book       *standing.Book
 	public     *server.Server
@@ -116,6 +118,7 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	}
 	parser := graphql.NewParser(graphql.Options{MaxDepth: cfg.Limits.MaxQueryDepth})
 	g.dispatcher = dispatch.New(g.dispatchOptions(chains, parser))
+	g.answers = answers.New(g.answerOptions())
 	g.auditor = crosscheck.New(g.auditOptions(parser))
 	g.private = console.New(g.consoleOptions())
 	g.public = server.New(g.serverOptions())
@@ -169,6 +172,7 @@ func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dis
 
 func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
+		Serve:           g.answers.Serve,
 		Dispatcher:      g.dispatcher,
 		Keys:            g.keys,
 		Till:            g.till,
@@ -234,6 +238,9 @@ func (g *Gateway) Public() *server.Server { return g.public }
 
 // Private returns the handler of the private port.
 func (g *Gateway) Private() *console.Console { return g.private }
+
+// Answers returns the cache.
+func (g *Gateway) Answers() *answers.Service { return g.answers }
 
 // Auditor returns the part that compares answers.
 func (g *Gateway) Auditor() *crosscheck.Auditor { return g.auditor }

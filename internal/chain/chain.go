@@ -200,9 +200,8 @@ func (c *Chain) publish(now time.Time) {
 			head.stamped.time = first
 		}
 	}
-	var steady bool
-	head.BlockTime, steady = c.blockTime()
-	if head.usualWait = clockSkew; steady {
+	head.BlockTime, head.Paced = c.blockTime()
+	if head.usualWait = clockSkew; head.Paced {
 		head.usualWait += 2 * head.BlockTime
 	}
 	c.head.Store(head)

@@ -13,6 +13,7 @@ const longest = 50 * 365 * 24 * time.Hour
 type Head struct {
 	Number    uint64 // 0 until some indexer has told
 	BlockTime time.Duration
+	Paced     bool // BlockTime is more than a first guess
 
 	seenAt time.Time
 	// usualWait is how old the newest block gets while all is well.

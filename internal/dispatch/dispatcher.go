@@ -139,7 +139,12 @@ func (d *Dispatcher) Serve(ctx context.Context, q *Query) *Outcome {
 		d.metrics.countQuery(err, time.Since(q.Received))
 	}
 	LogRefusal(d.opts.QueryLog, q, err)
-	return &Outcome{Err: err}
+	return &Outcome{Err: err, Personal: true}
+}
+
+// Head returns the head of a deployment's chain.
+func (d *Dispatcher) Head(deployment *discovery.Deployment) *chain.Head {
+	return d.opts.Book.Head(deployment)
 }
 
 func (d *Dispatcher) currentBudget() *budget {

@@ -15,7 +15,7 @@ import (
 func BenchmarkCompare(b *testing.B) {
 	for _, size := range []int{1000, 100_000} {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
-			s := &search{plan: &plan{likely: &version{Deployment: &discovery.Deployment{}}, request: &graphql.Request{}}, query: &Query{}, wording: &wording{}}
+			s := &search{plan: &plan{likely: &version{Deployment: &discovery.Deployment{}}, request: &graphql.Request{}}, wording: &wording{}}
 			for i := range byte(3) {
 				c := &candidate{version: s.likely, indexing: &discovery.Indexing{Indexer: &discovery.Indexer{ID: graph.IndexerID{i}}}}
 				answer := &indexer.Answer{Body: append(bytes.Repeat([]byte("x"), size), i), HasData: true}

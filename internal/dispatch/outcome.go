@@ -13,8 +13,9 @@ import (
 
 func (s *search) outcome() *Outcome {
 	o := &Outcome{Err: s.err, search: s, Deployment: s.likely.page.String(), Receipts: make([]Receipt, 0, len(s.attempts))}
+	o.DeploymentID, o.Personal = s.likely.ID, s.denied != nil
 	for _, a := range s.attempts {
-		if a.receipt != nil && !a.fee.IsZero() {
+		if o.Fees += a.usd; a.receipt != nil && !a.fee.IsZero() {
 			o.Receipts = append(o.Receipts, Receipt{a.candidate.id(), a.indexing.Allocation, a.fee, a.receipt.Digest()})
 		}
 	}
@@ -29,9 +30,9 @@ func (s *search) outcome() *Outcome {
 	o.Err, o.Body, o.Attestation = nil, answer.Body, answer.Attestation
 	o.HasErrors, o.BadRequest = len(answer.Errors) > 0, answer.BadRequest
 	o.Indexer, o.Deployment, o.Indexed = a.candidate.id().String(), a.candidate.version.page.String(), a.indexed
-	o.Agreement = s.agreeing(a)
+	o.DeploymentID, o.HasData, o.Block, o.Fee, o.Vouchers = a.candidate.version.ID, answer.HasData, a.latest, a.usd, s.vouchers(a)
 	if w := a.wording; w.basis != nil {
-		o.PinnedBlock, o.PinnedRequest, o.Indexed = w.basis.latest, w.body, w.basis.indexed
+		o.PinnedBlock, o.PinnedRequest, o.Indexed, o.Block = w.basis.latest, w.body, w.basis.indexed, w.basis.latest
 	}
 	if a.dated {
 		o.Behind = &a.behind

@@ -49,14 +49,11 @@ type version struct {
 
 func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 	now := time.Now()
-	target, refusal := d.resolve(q.Target, q.Grant, now)
+	target, refusal := d.read(q, now)
 	if refusal != nil {
 		return nil, refusal
 	}
-	request, refusal := d.parse(q)
-	if refusal != nil {
-		return nil, refusal
-	}
+	request := q.Request
 	if blocks := request.Blocks; blocks.Exact && blocks.MinExact < target.StartBlock {
 		// The prefix comes twice, and clients match on that.
 		return nil, BadQuery(fmt.Sprintf("bad query: requested block %d, before minimum `startBlock` of manifest %d",
@@ -66,6 +63,15 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 		return nil, Overloaded("the gateway has not read the exchange rate yet")
 	}
 	return d.plan(target, request, q, now), nil
+}
+
+// read resolves a query's target, and sets its Request.
+func (d *Dispatcher) read(q *Query, now time.Time) (resolved, *Error) {
+	target, refusal := d.resolve(q.Target, q.Grant, now)
+	if refusal == nil && q.Request == nil {
+		q.Request, refusal = d.parse(q)
+	}
+	return target, refusal
 }
 
 func (d *Dispatcher) parse(q *Query) (request *graphql.Request, refusal *Error) {

@@ -6,6 +6,7 @@ import (
 
 	"graphgateway/auth"
 	"graphgateway/graph"
+	"graphgateway/internal/graphql"
 )
 
 // Query is a client's request, authenticated but not yet parsed.
@@ -20,6 +21,12 @@ type Query struct {
 	Params      url.Values
 	ContentType string
 	Body        []byte
+	// Request is their reading. If it is set, they are not read again.
+	Request *graphql.Request
+
+	Cache CacheStatus // for Kafka and the log
+	// Contradicted, if set, is called if another answer turns out to contradict the client's.
+	Contradicted func()
 }
 
 // Quorum returns how many indexers must agree, or 0.
@@ -43,13 +50,18 @@ type Wishes struct {
 	Excluded  []graph.IndexerID
 	Preferred []graph.IndexerID
 	Quorum    int // the key's applies if it is higher
+
+	// The client's Cache-Control.
+	NoCache, NoStore bool
+	MaxAge           *time.Duration
 }
 
 // Outcome is what the client gets: Err, or an answer.
 type Outcome struct {
 	Err *Error
 
-	Body        []byte             // valid until Close
+	Body        []byte // valid until Close
+	HasData     bool
 	HasErrors   bool               // Body holds GraphQL errors
 	BadRequest  bool               // an own indexer could not read the request, and Body says why
 	Attestation *graph.Attestation // nil from an own indexer
@@ -57,12 +69,23 @@ type Outcome struct {
 	Deployment  string
 	Indexed     *graph.Block   // nil if the indexer did not tell, or cannot be believed
 	Behind      *time.Duration // nil if nothing tells
-	Agreement   int            // how many indexers had given this answer
 	// PinnedBlock is 0 unless a quorum took a pin. Attestation is then of PinnedRequest.
 	PinnedBlock   uint64
 	PinnedRequest []byte
 
-	Receipts []Receipt // sent so far
+	DeploymentID graph.DeploymentID
+	// Block is the newest that the answer counts for, by its indexer's word or status; 0 if unknown.
+	Block    uint64
+	Vouchers []graph.IndexerID // who had given this answer
+
+	Receipts  []Receipt // sent so far
+	Fee, Fees auth.USD  // of the winner's receipt, and of them all
+	// Personal is set if the key's cap had a part in the outcome, or there was no search.
+	Personal bool
+
+	// With a cache, an answer may be reused until its Age reaches its Life.
+	Cache     CacheStatus
+	Age, Life time.Duration
 
 	search *search
 }

@@ -80,17 +80,19 @@ func (s *search) vote(a *attempt) bool {
 	return s.agreeing(a) >= s.quorum
 }
 
-// agreeing counts the votes for a's answer, its own too.
-func (s *search) agreeing(a *attempt) (votes int) {
+func (s *search) agreeing(a *attempt) int { return len(s.vouchers(a)) }
+
+// vouchers lists those who voted for a's answer, and its own indexer in any case.
+func (s *search) vouchers(a *attempt) (ids []graph.IndexerID) {
 	if a.ballot == nil {
-		return 1
+		return []graph.IndexerID{a.candidate.id()}
 	}
 	for _, b := range s.attempts {
-		if b.ballot != nil && *b.ballot == *a.ballot && b.wording == a.wording && b.candidate.version == a.candidate.version {
-			votes++
+		if b.ballot != nil && *b.ballot == *a.ballot && b.wording == a.wording && b.candidate.version == a.candidate.version && !slices.Contains(ids, b.candidate.id()) {
+			ids = append(ids, b.candidate.id())
 		}
 	}
-	return votes
+	return ids
 }
 
 // tally returns the votes on the present wording, and how many the leading answer has.

@@ -20,8 +20,11 @@ func (s *search) report() {
 		spent += a.usd
 	}
 	if s.denied != nil && s.reserved == 0 && len(s.attempts) == 0 {
-		LogRefusal(s.d.opts.QueryLog, s.query, s.denied)
+		LogRefusal(s.d.opts.QueryLog, &s.query, s.denied)
 		return
+	}
+	if s.query.Contradicted != nil && s.contradicted() {
+		s.query.Contradicted()
 	}
 	s.export()
 	s.query.Grant.Settle(s.reserved, spent)
@@ -30,7 +33,7 @@ func (s *search) report() {
 	}
 	s.exportAttestations()
 	s.countAttempts()
-	s.d.traces.keep(s)
+	s.d.traces.keep(&s.query, s.took, s.attempts, s.winner)
 	s.d.opts.Observe(s.round(spent))
 }
 
@@ -42,20 +45,21 @@ func (s *search) export() {
 	s.log(record)
 }
 
-func (s *search) kafkaRecord() *kafka.Query {
-	record := &kafka.Query{
-		RecordID:     s.d.nextRecordID(),
-		QueryID:      s.query.ID,
-		APIKey:       s.query.Grant.Key(),
-		User:         s.query.Grant.User(),
-		Result:       success,
-		Time:         s.query.Received,
-		Subgraph:     s.subgraph,
-		ResponseTime: s.took,
-		RequestBytes: len(s.request.Query),
-		TotalFeesUSD: s.budget.usd(s.fees),
-		Attempts:     make([]kafka.Attempt, len(s.attempts)),
+func (d *Dispatcher) newRecord(q *Query, deployment graph.DeploymentID, took time.Duration) *kafka.Query {
+	return &kafka.Query{
+		RecordID: d.nextRecordID(), QueryID: q.ID, APIKey: q.Grant.Key(), User: q.Grant.User(), Result: success,
+		Time: q.Received, ResponseTime: took, Cache: string(q.Cache), Deployment: &deployment,
 	}
+}
+
+func (s *search) kafkaRecord() *kafka.Query {
+	served := s.likely
+	if s.winner != nil {
+		served = s.winner.candidate.version
+	}
+	record := s.d.newRecord(&s.query, served.ID, s.took)
+	record.Subgraph, record.RequestBytes, record.TotalFeesUSD = s.subgraph, len(s.request.Query), s.budget.usd(s.fees)
+	record.Attempts = make([]kafka.Attempt, len(s.attempts))
 	if s.pinned {
 		record.RequestBytes = len(s.request.Body)
 	}
@@ -149,21 +153,30 @@ func (s *search) log(record *kafka.Query) {
 			logLine(log, "indexer_request", attrs...)
 		}
 	}
-	if log := s.d.opts.QueryLog; log.Enabled(ctx, slog.LevelInfo) {
-		var internal time.Duration
-		if s.winner != nil {
-			internal = s.took - s.winner.latency
-		}
-		logLine(log, "client_request",
-			slog.String("request_id", s.query.ID),
-			slog.String("selector", s.query.Target.Text),
-			slog.String("result", record.Result),
-			slog.Int64("response_time_ms", s.took.Milliseconds()),
-			slog.Int64("internal_latency_ms", internal.Milliseconds()),
-			slog.Float64("total_fees_grt", s.fees.GRT()),
-			slog.Float64("total_fees_usd", record.TotalFeesUSD),
-			slog.String("user_address", record.User))
+	var internal time.Duration
+	if s.winner != nil {
+		internal = s.took - s.winner.latency
 	}
+	s.d.logQuery(&s.query, record, internal, s.fees)
+}
+
+func (d *Dispatcher) logQuery(q *Query, record *kafka.Query, internal time.Duration, fees graph.Wei) {
+	if !d.opts.QueryLog.Enabled(context.Background(), slog.LevelInfo) {
+		return
+	}
+	attrs := append(make([]slog.Attr, 0, 9),
+		slog.String("request_id", q.ID),
+		slog.String("selector", q.Target.Text),
+		slog.String("result", record.Result),
+		slog.Int64("response_time_ms", record.ResponseTime.Milliseconds()),
+		slog.Int64("internal_latency_ms", internal.Milliseconds()),
+		slog.Float64("total_fees_grt", fees.GRT()),
+		slog.Float64("total_fees_usd", record.TotalFeesUSD),
+		slog.String("user_address", record.User))
+	if q.Cache != "" {
+		attrs = append(attrs, slog.String("cache", string(q.Cache)))
+	}
+	logLine(d.opts.QueryLog, "client_request", attrs...)
 }
 
 // logLine spares the look-up of the caller that Logger.Info would make.

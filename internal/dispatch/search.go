@@ -22,7 +22,7 @@ const largeBody = 256 << 10
 type search struct {
 	*plan
 	d     *Dispatcher
-	query *Query
+	query Query // a copy, since the aftermath outlives the caller's use of it
 
 	wording    *wording // of the next attempt
 	unpinnable bool
@@ -63,7 +63,7 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 	s := &search{
 		plan:     p,
 		d:        d,
-		query:    q,
+		query:    *q,
 		wording:  &p.unpinned,
 		events:   make(chan *attempt, selection.MaxPicks),
 		aborted:  d.aborted,

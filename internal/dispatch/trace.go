@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"graphgateway/graph"
 	"graphgateway/internal/lib/clock"
@@ -37,15 +38,15 @@ type traces struct {
 	recent []Trace
 }
 
-func (t *traces) keep(s *search) {
-	if !strings.HasPrefix(s.query.ID, TracedPrefix) {
+func (t *traces) keep(q *Query, took time.Duration, attempts []*attempt, winner *attempt) {
+	if !strings.HasPrefix(q.ID, TracedPrefix) {
 		return
 	}
-	trace := Trace{RequestID: s.query.ID, TookMs: clock.Milliseconds(s.took), Attempts: []AttemptTrace{}}
-	for _, a := range s.attempts {
+	trace := Trace{RequestID: q.ID, TookMs: clock.Milliseconds(took), Attempts: []AttemptTrace{}}
+	for _, a := range attempts {
 		result, _ := a.result()
 		trace.Attempts = append(trace.Attempts, AttemptTrace{
-			a.indexing.Indexer.ID, clock.Milliseconds(a.startedAt.Sub(s.query.Received)), clock.Milliseconds(a.latency), a.fee, result, a == s.winner, a.probe,
+			a.indexing.Indexer.ID, clock.Milliseconds(a.startedAt.Sub(q.Received)), clock.Milliseconds(a.latency), a.fee, result, a == winner, a.probe,
 		})
 	}
 	t.mu.Lock()

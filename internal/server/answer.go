@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"strconv"
 	"sync"
-	"time"
 
 	"github.com/klauspost/compress/gzip"
 
@@ -33,12 +32,15 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 		header["Graph-Deployment"] = []string{outcome.Deployment}
 		header["Graph-Receipts"] = []string{receiptsHeader(outcome.Receipts)}
 	}
+	if outcome.Cache != "" {
+		header["Graph-Cache"] = []string{string(outcome.Cache)}
+	}
 	if outcome.Err != nil {
 		s.writeError(w, r, outcome.Err)
 		return
 	}
 	header["Graph-Indexer"] = []string{outcome.Indexer}
-	header["Graph-Agreement"] = []string{strconv.Itoa(outcome.Agreement)}
+	header["Graph-Agreement"] = []string{strconv.Itoa(len(outcome.Vouchers))}
 	if outcome.PinnedBlock > 0 {
 		header.Set(pinHeader, strconv.FormatUint(outcome.PinnedBlock, 10))
 		if len(outcome.PinnedRequest) <= maxRequestInHeader {
@@ -46,7 +48,7 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 		}
 	}
 	if outcome.Behind != nil {
-		header["Graph-Seconds-Behind"] = []string{strconv.FormatInt(int64(*outcome.Behind/time.Second), 10)}
+		header["Graph-Seconds-Behind"] = []string{seconds(*outcome.Behind)}
 	}
 	if outcome.Attestation != nil {
 		header["Graph-Attestation"] = []string{outcome.Attestation.String()}
@@ -56,6 +58,10 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 	}
 	if r.Method != http.MethodPost {
 		header["Vary"] = varyHeaders
+	}
+	if writeCaching(header, r, outcome) {
+		w.WriteHeader(http.StatusNotModified)
+		return
 	}
 	status, contentType := http.StatusOK, jsonType
 	if wantsStatuses(r) {

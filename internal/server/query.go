@@ -11,7 +11,7 @@ import (
 
 func (s *Server) keyedQuery(w http.ResponseWriter, r *http.Request) {
 	s.withQuery(w, r, s.admit, func(q *dispatch.Query) {
-		outcome := s.opts.Dispatcher.Serve(r.Context(), q)
+		outcome := s.opts.Serve(r.Context(), q)
 		defer outcome.Close()
 		s.writeOutcome(w, r, outcome)
 	})

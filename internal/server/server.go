@@ -28,13 +28,14 @@ import (
 
 // Dispatcher is the part of dispatch.Dispatcher that the routes call.
 type Dispatcher interface {
-	Serve(context.Context, *dispatch.Query) *dispatch.Outcome
 	Explain(*dispatch.Query, uint64) (*dispatch.Explanation, *dispatch.Error)
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
 }
 
 // Options are a Server's parts and limits.
 type Options struct {
+	// Serve answers a query. Its outcome must be closed.
+	Serve      func(context.Context, *dispatch.Query) *dispatch.Outcome
 	Dispatcher Dispatcher
 	Keys       *auth.Service
 	Till       *x402.Till // nil if x402 is off
@@ -138,7 +139,7 @@ var (
 	anyOrigin      = []string{"*"}
 	exposedHeaders = []string{"x-request-id, graph-attestation, graph-indexer, graph-deployment, graph-indexed, " +
 		"graph-seconds-behind, graph-receipts, graph-agreement, graph-pinned-block, graph-request, " +
-		"retry-after, payment-required, payment-response"}
+		"graph-cache, age, etag, retry-after, payment-required, payment-response"}
 )
 
 const requestIDHeader = "X-Request-Id"

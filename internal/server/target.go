@@ -89,6 +89,7 @@ func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
 		}
 		wishes.Quorum = max(wishes.Quorum, int(value[0]-'0'))
 	}
+	readCacheControl(header, &wishes)
 	var refusal *dispatch.Error
 	if wishes.Excluded, refusal = readIndexers(header["Graph-Exclude-Indexers"], "graph-exclude-indexers"); refusal != nil {
 		return wishes, refusal
