@@ -17,6 +17,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
 )
 
@@ -96,7 +97,9 @@ func (s *Service) Serve(ctx context.Context, q *dispatch.Query) *dispatch.Outcom
 	c := &call{Service: s, query: q, resolved: r, shard: &s.shards[maphash.Bytes(s.seed, r.Request.Body)%uint64(len(s.shards))]}
 	if e := c.shard.get(r.Deployment.ID, r.Request.Body, q.Quorum()); e != nil && !q.Wishes.NoCache {
 		if now := time.Now(); e.current(r.Head, now) && c.trusts(e) && c.accepts(e, now) {
-			return c.reuse(e, dispatch.CacheHit, now)
+			if outcome := c.reuse(e, dispatch.CacheHit, now); outcome != nil {
+				return outcome
+			}
 		}
 	}
 	return c.merge(ctx)
@@ -130,33 +133,25 @@ func (c *call) trusts(e *entry) bool {
 // accepts holds an answer to all that the caller's own search would have had to meet.
 func (c *call) accepts(e *entry, now time.Time) bool {
 	o, wishes := e.outcome, &c.query.Wishes
-	for _, indexer := range o.Vouchers {
-		if slices.Contains(wishes.Excluded, indexer) {
-			return false
-		}
+	names := func(list []graph.IndexerID) bool {
+		return slices.ContainsFunc(o.Vouchers, func(id graph.IndexerID) bool { return slices.Contains(list, id) })
 	}
-	if !c.resolved.MayGoTo(o.DeploymentID) || o.Block < wishes.MinBlock ||
-		wishes.MaxAge != nil && now.Sub(e.began) > *wishes.MaxAge ||
-		wishes.MaxBehind != nil && (o.Behind == nil || e.behind(now).Truncate(time.Second) > *wishes.MaxBehind) {
-		return false
-	}
-	return c.affords(o)
+	return o.Block >= wishes.MinBlock && !names(wishes.Excluded) && (len(wishes.Preferred) == 0 || names(wishes.Preferred)) &&
+		(wishes.MaxAge == nil || now.Sub(e.began) <= *wishes.MaxAge) &&
+		(wishes.MaxBehind == nil || o.Behind != nil && e.behind(now).Truncate(time.Second) <= *wishes.MaxBehind)
 }
 
-// affords refuses a key that is at its cap, as the paid indexer would have been.
-func (c *call) affords(o *dispatch.Outcome) bool {
-	return o.Fee == 0 || c.query.Grant.CanSpend(o.Fee)
-}
-
+// reuse returns nil if the caller's key is at its cap, which its own search will tell it.
 func (c *call) reuse(e *entry, status dispatch.CacheStatus, now time.Time) *dispatch.Outcome {
 	o := *e.outcome
 	o.Cache, o.Age, o.Life = status, now.Sub(e.began), e.life
 	if o.Behind != nil {
 		o.Behind = new(e.behind(now))
 	}
-	c.query.Cache = status
+	if c.query.Cache = status; c.dispatcher.Reused(c.query, &o) != nil {
+		return nil
+	}
 	c.counts.add(status)
 	c.counts.saved.Add(uint64(o.Fees))
-	c.dispatcher.Reused(c.query, c.resolved, &o)
 	return &o
 }

@@ -61,16 +61,13 @@ func (c *call) merge(ctx context.Context) *dispatch.Outcome {
 		stay := context.AfterFunc(ctx, func() { c.shard.leave(k, f) })
 		<-f.done
 		stay()
-		if e, now := f.result, time.Now(); e != nil && c.shares(e) {
-			return c.reuse(e, dispatch.CacheMerged, now)
+		// Their wishes are the same, but their targets and keys may differ.
+		if e := f.result; e != nil && c.resolved.MayGoTo(e.outcome.DeploymentID) {
+			if outcome := c.reuse(e, dispatch.CacheMerged, time.Now()); outcome != nil {
+				return outcome
+			}
 		}
 	}
-}
-
-// shares reports whether an equal query's outcome is this one's too. Their wishes are
-// the same, but their targets and keys may differ.
-func (c *call) shares(e *entry) bool {
-	return c.resolved.MayGoTo(e.outcome.DeploymentID) && c.affords(e.outcome)
 }
 
 func (c *call) lead(ctx context.Context, k flightKey, f *flight) *dispatch.Outcome {

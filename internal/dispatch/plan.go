@@ -68,7 +68,7 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 // read resolves a query's target, and sets its Request.
 func (d *Dispatcher) read(q *Query, now time.Time) (resolved, *Error) {
 	target, refusal := d.resolve(q.Target, q.Grant, now)
-	if refusal == nil && q.Request == nil {
+	if q.subgraph = target.subgraph; refusal == nil && q.Request == nil {
 		q.Request, refusal = d.parse(q)
 	}
 	return target, refusal

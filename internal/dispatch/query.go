@@ -22,7 +22,8 @@ type Query struct {
 	ContentType string
 	Body        []byte
 	// Request is their reading. If it is set, they are not read again.
-	Request *graphql.Request
+	Request  *graphql.Request
+	subgraph *graph.SubgraphID // as last resolved
 
 	Cache CacheStatus // for Kafka and the log
 	// Contradicted, if set, is called if another answer turns out to contradict the client's.

@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"time"
 
@@ -63,13 +64,17 @@ func (o *Outcome) Shared() *Outcome {
 	return &shared
 }
 
-// Reused counts an outcome that cost no fee as a query of q's key. r may be nil.
-func (d *Dispatcher) Reused(q *Query, r *Resolved, o *Outcome) {
+// Reused counts an outcome that cost no fee as a query of q's key. It refuses, and counts
+// nothing, if the key's cap would have kept the answer's indexer from being paid.
+func (d *Dispatcher) Reused(q *Query, o *Outcome) *Error {
+	if o.Fee > 0 {
+		if err := q.Grant.Reserve(o.Fee); err != nil {
+			return AuthError(err)
+		}
+	}
 	took := time.Since(q.Received)
 	record := d.newRecord(q, o.DeploymentID, took)
-	if record.Subgraph = q.Target.Subgraph; r != nil {
-		record.Subgraph = r.target.subgraph
-	}
+	record.Subgraph = cmp.Or(q.subgraph, q.Target.Subgraph)
 	if q.Request != nil {
 		record.RequestBytes = len(q.Request.Query)
 	}
@@ -79,10 +84,11 @@ func (d *Dispatcher) Reused(q *Query, r *Resolved, o *Outcome) {
 		record.ResponseBytes = new(len(o.Body))
 	}
 	d.opts.Exporter.Query(record)
-	q.Grant.Settle(0, 0)
+	q.Grant.Settle(o.Fee, 0)
 	d.metrics.countQuery(o.Err, took)
 	d.traces.keep(q, took, nil, nil)
 	d.logQuery(q, record, took, graph.Wei{})
+	return nil
 }
 
 // contradicted reports whether an answer of the same block or a newer one differs from the winner's.
