@@ -131,7 +131,7 @@ func TestOnlyWhatCannotChangeIsKeptLong(t *testing.T) {
 
 func TestFinalityIsSetByChain(t *testing.T) {
 	edit := func(s gatewaytest.Settings) {
-		s["cache"] = object{"latest_seconds": 0, "final_after_seconds": object{devnet.ChainName: 60}}
+		s["cache"] = object{"latest_seconds": 0, "final_after_seconds_by_chain": object{devnet.ChainName: 60}}
 	}
 	cached(t, edit, func(t *testing.T, g *gatewaytest.Gateway) {
 		for depth, again := range map[uint64]string{10: "hit", 2: "miss"} {

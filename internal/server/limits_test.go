@@ -87,9 +87,7 @@ func TestNotReadyUntilTheNetworkIsReadOrRemembered(t *testing.T) {
 	})
 }
 
-type panicking struct{ server.Dispatcher }
-
-func (panicking) Serve(_ context.Context, q *dispatch.Query) *dispatch.Outcome {
+func panicking(_ context.Context, q *dispatch.Query) *dispatch.Outcome {
 	if strings.Contains(string(q.Body), "boom") {
 		panic("boom")
 	}
@@ -102,7 +100,7 @@ func TestPanicCostsOneRequest(t *testing.T) {
 		t.Fatal(err)
 	}
 	client := gatewaytest.Direct(server.New(server.Options{
-		Dispatcher: panicking{}, Keys: keys, MaxInFlight: 1, MaxRequestBytes: 1000, Log: slog.New(slog.DiscardHandler),
+		Serve: panicking, Keys: keys, MaxInFlight: 1, MaxRequestBytes: 1000, Log: slog.New(slog.DiscardHandler),
 	}))
 	if failure := client.Post(t, "/api/subgraphs/id/a", "boom").Failure(); failure == nil || failure.Extensions.Code != "INTERNAL" {
 		t.Errorf("got %+v", failure)
