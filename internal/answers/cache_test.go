@@ -72,7 +72,7 @@ func TestASearchOutlivesItsFirstClientButNotItsLast(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			cached(t, func(s gatewaytest.Settings) { s["fanout"] = "hedged" }, func(t *testing.T, g *gatewaytest.Gateway) {
 				for _, indexer := range g.Net.Indexers() {
-					indexer.SetFault(devnet.Fault5xx)
+					indexer.SetFault(devnet.FaultForged)
 				}
 				var clients sync.WaitGroup
 				leaving(t, g, &clients)

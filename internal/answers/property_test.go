@@ -42,7 +42,9 @@ func runWorld(t *testing.T, g *gatewaytest.Gateway, random *rand.Rand) {
 	for range 100 {
 		began := time.Now()
 		if random.IntN(6) == 0 {
-			g.Net.Reorg(1 + random.IntN(8))
+			depth := 2 + random.IntN(8)
+			g.Net.Reorg(depth)
+			g.Net.Mine(depth - 1 - random.IntN(2)) // the new fork may be shorter
 		}
 		now := askEach(t, g, queries)
 		for _, answer := range now {
