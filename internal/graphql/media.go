@@ -30,12 +30,31 @@ func parseMediaType(contentType string, body []byte) (mediaType, error) {
 	if err == nil || errors.Is(err, mime.ErrInvalidMediaParameter) {
 		media := mediaType{bareQuery: name == "application/graphql", charset: strings.ToLower(attributes["charset"])}
 		// This is how `curl -d` labels JSON unless told otherwise.
-		mislabelled := name == "application/x-www-form-urlencoded" && bytes.HasPrefix(bytes.TrimSpace(body), []byte("{"))
+		mislabelled := name == "application/x-www-form-urlencoded" && (opening(body) == '{' || opening(body) == '[')
 		if media.bareQuery || mislabelled || name == "application/json" || strings.HasSuffix(name, "+json") {
 			return media, nil
 		}
 	}
 	return mediaType{}, refuse(UnsupportedMedia, "unsupported Content-Type %.80q: send application/json or application/graphql", contentType)
+}
+
+// opening returns the first byte that is not white space, or 0.
+func opening(body []byte) byte {
+	if body = bytes.TrimSpace(body); len(body) > 0 {
+		return body[0]
+	}
+	return 0
+}
+
+// JSONText returns the body of a POST request as UTF-8. It is nil if the body is
+// not labelled as JSON or cannot be decoded, which Parser.Post explains.
+func JSONText(contentType string, body []byte) []byte {
+	media, err := parseMediaType(contentType, body)
+	if err != nil || media.bareQuery {
+		return nil
+	}
+	text, _ := toUTF8(body, media.charset)
+	return text
 }
 
 // toUTF8 returns body as UTF-8 without a byte-order mark. The bytes count for

@@ -15,14 +15,14 @@ import (
 type parameters struct {
 	query, operationName []byte // strings, still quoted
 	variables            []byte // an object
+	extensions           []byte // of a POST
 	body                 []byte // the whole request, if indexers can take it as it is
 	overGet              bool
 }
 
-// readBody reads a JSON request that is known to be valid UTF-8.
+// readBody splits a JSON request that is known to be valid UTF-8.
 func readBody(body []byte) (parameters, error) {
 	params := parameters{body: body}
-	var extensions []byte
 	err := rawjson.Members(body, func(key, value []byte) error {
 		var field *[]byte
 		switch string(key) {
@@ -33,7 +33,7 @@ func readBody(body []byte) (parameters, error) {
 		case "operationName":
 			field = &params.operationName
 		case "extensions":
-			field = &extensions
+			field = &params.extensions
 		default:
 			// A reader that ignores case must not find a second query in what we forward.
 			if bytes.EqualFold(key, []byte("query")) || bytes.EqualFold(key, []byte("variables")) {
@@ -50,14 +50,13 @@ func readBody(body []byte) (parameters, error) {
 	if err != nil {
 		return parameters{}, explainBody(body, err)
 	}
-	if extensions != nil && extensions[0] != '{' && !rawjson.IsNull(extensions) {
+	if given := params.extensions; given != nil && given[0] != '{' && !rawjson.IsNull(given) {
 		return parameters{}, refuse(Malformed, `"extensions" must be an object`)
 	}
-	err = params.checkTypes()
-	return params, err
+	return params, nil
 }
 
-// explainBody says why body is not a JSON object.
+// explainBody says why body is not a JSON object, or not a batch.
 func explainBody(body []byte, err error) error {
 	var (
 		refusal *Error
@@ -69,7 +68,7 @@ func explainBody(body []byte, err error) error {
 	case len(trimmed) == 0:
 		return refuse(Malformed, "the body is empty")
 	case errors.Is(err, rawjson.ErrType) && trimmed[0] == '[':
-		return refuse(Malformed, "batches are not supported: send one request for each query")
+		return refuse(Malformed, "a batch is not allowed here: send one request, as a JSON object")
 	case errors.Is(err, rawjson.ErrType):
 		return refuse(Malformed, "the body must be a JSON object")
 	case errors.As(json.Unmarshal(body, &struct{}{}), &syntax):
@@ -79,7 +78,7 @@ func explainBody(body []byte, err error) error {
 	}
 }
 
-// readURL reads the parameters of a GET request.
+// readURL splits the parameters of a GET request.
 func readURL(values url.Values) (parameters, error) {
 	params := parameters{overGet: true}
 	for _, parameter := range []struct {
@@ -96,8 +95,7 @@ func readURL(values url.Values) (parameters, error) {
 			*parameter.field = quote(given[0])
 		}
 	}
-	err := params.checkTypes()
-	return params, err
+	return params, nil
 }
 
 // checkTypes also drops nulls, and unwraps variables that came as a string.

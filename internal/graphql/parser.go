@@ -7,6 +7,7 @@
 // departs from the GraphQL specification, this package follows graph-node, and
 // what it cannot judge without the schema it leaves to the indexer.
 //
+// SplitBatch and Persisted come before a Parser, and give it plain requests.
 // Pin and Edit make another request from one, by changing its text in place.
 //
 // The work is linear in the size of the request, whatever its fragments do.
@@ -41,6 +42,9 @@ const (
 	Invalid                          // syntax, variables, no such operation
 	TooDeep                          // over the depth limit, or a fragment explosion
 	MutationOverGet                  // 405
+	UnknownHash                      // of a persisted query
+	WrongHash                        // for the text that came with it
+	UnknownVersion                   // of the protocol for persisted queries
 )
 
 // Error is a refusal. Every error of this package is one.
@@ -117,6 +121,9 @@ func (p *Parser) Get(values url.Values) (*Request, error) {
 }
 
 func (p *Parser) request(params parameters) (*Request, error) {
+	if err := params.checkTypes(); err != nil {
+		return nil, err
+	}
 	op, err := p.operation(params)
 	if err != nil {
 		return nil, err

@@ -88,7 +88,7 @@ func TestRefusedBodies(t *testing.T) {
 		{`{ "not a JSON`, Malformed, "invalid JSON at byte 13"},
 		{`{"query":"{a}"} {}`, Malformed, "invalid JSON"},
 		{`"{a}"`, Malformed, "must be a JSON object"},
-		{`[{"query":"{a}"}]`, Malformed, "batches are not supported"},
+		{`[{"query":"{a}"}]`, Malformed, "a batch is not allowed here"},
 		{"{\"query\":\"{a}#\xff\"}", Malformed, "not valid UTF-8"},
 		{`{"query":"{a}#\ud800"}`, Malformed, "not valid Unicode"},
 		{`{"Query":"{a}"}`, Malformed, `"query" is missing`},

@@ -108,7 +108,5 @@ func (s *Server) tooLarge() *dispatch.Error {
 }
 
 func malformed(kind graphql.Kind, message string) *dispatch.Error {
-	refusal := dispatch.BadQuery(message)
-	refusal.Cause = &graphql.Error{Kind: kind, Message: message}
-	return refusal
+	return unreadable(&graphql.Error{Kind: kind, Message: message})
 }

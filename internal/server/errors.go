@@ -42,13 +42,17 @@ type indexerEntry struct {
 	Block         uint64          `json:"block,omitempty"`
 }
 
-// writeError is the one exit for errors.
-func (s *Server) writeError(w http.ResponseWriter, r *http.Request, failure *dispatch.Error) {
+// render is the one exit for errors, and counts them.
+func (s *Server) render(failure *dispatch.Error) errorBody {
 	s.refusals.WithLabelValues(string(failure.Code)).Inc()
 	entry := errorEntry{failure.Message, extensions{Code: failure.Code, Retryable: failure.Retryable}}
 	for _, e := range failure.Indexers {
 		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Reason, e.Error(), e.SecondsBehind, e.Answer, e.Block})
 	}
+	return errorBody{[1]errorEntry{entry}}
+}
+
+func (s *Server) writeError(w http.ResponseWriter, r *http.Request, failure *dispatch.Error) {
 	status, contentType := statusOf(failure), graphQLResponseType
 	if !wantsStatuses(r) {
 		contentType = jsonType
@@ -65,7 +69,7 @@ func (s *Server) writeError(w http.ResponseWriter, r *http.Request, failure *dis
 		w.Header().Set("Allow", http.MethodPost)
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	writeJSON(w, status, contentType, errorBody{[1]errorEntry{entry}})
+	writeJSON(w, status, contentType, s.render(failure))
 }
 
 var statuses = map[dispatch.Code]int{
@@ -81,6 +85,11 @@ var statuses = map[dispatch.Code]int{
 	dispatch.CodeNoQuorum:        http.StatusBadGateway,
 	dispatch.CodeOverloaded:      http.StatusServiceUnavailable,
 	dispatch.CodeInternal:        http.StatusInternalServerError,
+
+	// These two are steps of a protocol, which some clients follow only on a 200.
+	codeUnknownHash:    http.StatusOK,
+	codeUnknownVersion: http.StatusOK,
+	codeWrongHash:      http.StatusBadRequest,
 }
 
 // statusOf follows the GraphQL-over-HTTP specification.
@@ -100,7 +109,7 @@ func statusOf(failure *dispatch.Error) int {
 // they should slow down, or what they sent is not GraphQL over HTTP at all.
 func alwaysHasStatus(failure *dispatch.Error) bool {
 	if cause, ok := errors.AsType[*graphql.Error](failure.Cause); ok {
-		return cause.Kind == graphql.Malformed || cause.Kind == graphql.UnsupportedMedia
+		return cause.Kind == graphql.Malformed || cause.Kind == graphql.UnsupportedMedia || cause.Kind == graphql.WrongHash
 	}
 	return failure.Code == dispatch.CodeTooLarge || failure.Code == dispatch.CodeRateLimited || failure.Code == dispatch.CodeOverloaded
 }

@@ -1,26 +1,48 @@
 package server
 
 import (
+	"context"
 	"net/http"
 	"strings"
 	"time"
 
 	"graphgateway/auth"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/graphql"
 )
 
 func (s *Server) keyedQuery(w http.ResponseWriter, r *http.Request) {
 	s.withQuery(w, r, s.admit, func(q *dispatch.Query) {
-		outcome := s.opts.Serve(r.Context(), q)
+		if text := graphql.JSONText(q.ContentType, q.Body); graphql.IsBatch(text) {
+			s.serveBatch(w, r, q, text)
+			return
+		}
+		outcome := s.serve(r.Context(), q)
 		defer outcome.Close()
 		s.writeOutcome(w, r, outcome)
 	})
+}
+
+// serve answers one query, which may be a persisted one.
+func (s *Server) serve(ctx context.Context, q *dispatch.Query) *dispatch.Outcome {
+	if refusal := s.expand(q); refusal != nil {
+		return s.refuse(q, refusal)
+	}
+	return s.opts.Serve(ctx, q)
+}
+
+func (s *Server) refuse(q *dispatch.Query, refusal *dispatch.Error) *dispatch.Outcome {
+	dispatch.LogRefusal(s.opts.Log, q, refusal)
+	return &dispatch.Outcome{Err: refusal}
 }
 
 func (s *Server) explain(w http.ResponseWriter, r *http.Request) {
 	s.withQuery(w, r, s.admit, func(q *dispatch.Query) {
 		var explanation *dispatch.Explanation
 		pin, refusal := readPin(r.Header)
+		if refusal == nil {
+			refusal = s.expand(q)
+		}
 		if refusal == nil {
 			explanation, refusal = s.opts.Dispatcher.Explain(q, pin)
 		}
@@ -54,8 +76,7 @@ func (s *Server) withQuery(w http.ResponseWriter, r *http.Request, grant grantor
 		refusal = s.checkRoom(s.inFlight.Add(1))
 	}
 	if refusal != nil {
-		dispatch.LogRefusal(s.opts.Log, q, refusal)
-		s.writeError(w, r, refusal)
+		s.writeOutcome(w, r, s.refuse(q, refusal))
 		return
 	}
 	use(q)

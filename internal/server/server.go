@@ -22,6 +22,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/graph"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/graphql"
 	"graphgateway/internal/lib/text"
 	"graphgateway/internal/x402"
 )
@@ -73,6 +74,7 @@ type Server struct {
 	inFlight   atomic.Int64
 	bodyBytes  atomic.Int64 // of the large bodies held now
 	compressor compressor
+	persisted  graphql.Persisted
 }
 
 // New returns the public port's handler.
@@ -181,7 +183,11 @@ func (s *Server) requestID(r *http.Request) string {
 
 func (s *Server) recoverPanic(w http.ResponseWriter, r *http.Request) {
 	if panicked := recover(); panicked != nil {
-		s.opts.Log.Error("panic in a request", slog.Any("panic", panicked), slog.String("stack", string(debug.Stack())))
-		s.writeError(w, r, dispatch.Internal("the request could not be completed"))
+		s.writeError(w, r, s.logPanic(panicked))
 	}
+}
+
+func (s *Server) logPanic(panicked any) *dispatch.Error {
+	s.opts.Log.Error("panic in a request", slog.Any("panic", panicked), slog.String("stack", string(debug.Stack())))
+	return dispatch.Internal("the request could not be completed")
 }

@@ -190,7 +190,7 @@ func TestRefusalsNameTheCauseAndPayNobody(t *testing.T) {
 			{deployment + "/indexers/id/" + graph.IndexerID{1}.String(), good, nil, "NO_INDEXERS", "no indexers found", 502},
 			{path, "{", nil, "BAD_QUERY", "bad query: ", 400},
 			{path, gatewaytest.Body("{ a "), nil, "BAD_QUERY", "bad query: ", 400},
-			{path, "[" + good + "]", nil, "BAD_QUERY", "bad query: batch", 400},
+			{path + "/explain", "[" + good + "]", nil, "BAD_QUERY", "bad query: a batch is not allowed here", 400},
 			{path, gatewaytest.Body("subscription { a }"), nil, "BAD_QUERY", "bad query: subscription", 400},
 			{path, gatewaytest.Body(strings.Repeat("{a", 300) + strings.Repeat("}", 300)), nil, "BAD_QUERY", "bad query: ", 400},
 			{path, gatewaytest.Body("{ ...A } fragment A on Query { ...B } fragment B on Query { ...A }"), nil, "BAD_QUERY", "bad query: ", 400},

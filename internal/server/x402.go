@@ -51,7 +51,7 @@ func (s *Server) paidQuery(w http.ResponseWriter, r *http.Request) {
 func (s *Server) serveAndSettle(w http.ResponseWriter, r *http.Request, q *dispatch.Query, ticket *x402.Ticket) {
 	q.Grant = auth.Anonymous("x402", ticket.Payer().String())
 	// Indexers are paid whether or not the client stays, so hanging up stops nothing.
-	outcome := s.opts.Serve(context.WithoutCancel(r.Context()), q)
+	outcome := s.serve(context.WithoutCancel(r.Context()), q)
 	// Settling takes seconds, which the query's other attempts and its report need not wait.
 	outcome.Body = bytes.Clone(outcome.Body)
 	outcome.Close()
