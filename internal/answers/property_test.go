@@ -35,11 +35,14 @@ func TestNoReusedAnswerIsOlderThanItSays(t *testing.T) {
 // each indexer once in a step finds all that could have been answered in it.
 func runWorld(t *testing.T, g *gatewaytest.Gateway, random *rand.Rand) {
 	const step = 500 * time.Millisecond
-	head := g.Net.Head().Number
-	queries := []string{devnet.Query, "{ swaps(first: 2, orderBy: timestamp, orderDirection: desc) { id } }", pinnedTo(head - 100),
-		fmt.Sprintf("{ swaps(first: 2, orderBy: timestamp, orderDirection: desc, block: {number: %d}) { id } }", head-4)}
+	// A swap's amount depends on its fork.
+	const swaps = "{ swaps(first: 2, orderBy: timestamp, orderDirection: desc%s) { id amountUSD } }"
+	queries := []string{devnet.Query, fmt.Sprintf(swaps, ""), pinnedTo(g.Net.Head().Number - 100), ""}
 	seen, reused, overtaken := truths{}, 0, 0
-	for range 100 {
+	for i := range 100 {
+		if i%20 == 0 { // a block that reorgs can still reach
+			queries[3] = fmt.Sprintf(swaps, fmt.Sprintf(", block: {number: %d}", g.Net.Head().Number-4))
+		}
 		began := time.Now()
 		if random.IntN(6) == 0 {
 			depth := 2 + random.IntN(8)
