@@ -16,7 +16,8 @@ type Grant struct {
 	key, user string
 	rules     *rules // nil: unrestricted
 	limits    Limits
-	quorum    int
+	quorum    uint8
+	monotonic bool
 	account   digest
 	ledger    *ledger.Ledger // nil: nothing is counted
 }
@@ -50,7 +51,14 @@ func (g *Grant) AllowsDeployment(of []graph.SubgraphID) bool {
 }
 
 // Quorum returns how many indexers must agree on an answer, or 0 if the key asks for no agreement.
-func (g *Grant) Quorum() int { return g.quorum }
+func (g *Grant) Quorum() int { return int(g.quorum) }
+
+// Monotonic reports whether the key's answers must never go back in time.
+func (g *Grant) Monotonic() bool { return g.monotonic }
+
+// Account names whom the key's limits belong to. It outlives a rotation, does not
+// reveal the key, and is zero for an Anonymous grant.
+func (g *Grant) Account() [16]byte { return g.account }
 
 // Admit counts a query against the rate limits of the caller and of the key.
 // A refused query counts against neither.

@@ -63,6 +63,8 @@ type Key struct {
 	Domains   []string
 	Limits    Limits
 	Quorum    int // how many indexers must agree on an answer: 2 or 3; 0 is not set
+	// Monotonic asks that the key's answers never go back in time; nil is not set.
+	Monotonic *bool
 }
 
 // readQuorum reports false for a quorum that no query could be held to.
@@ -72,6 +74,13 @@ func readQuorum(n int) (uint8, bool) {
 	}
 	return uint8(n), true
 }
+
+// toggle is a boolean that may be left to its default.
+type toggle struct{ set, on bool }
+
+func toggleOf(value *bool) toggle { return toggle{value != nil, value != nil && *value} }
+
+func (t toggle) or(fallback bool) bool { return t.on || !t.set && fallback }
 
 // digest stands for a key, or names an account, without revealing it.
 type digest = ledger.ID
@@ -97,9 +106,10 @@ func identityDigest(id string) digest { return ledger.IDOf([]byte("id:" + id)) }
 // rules are what a key may do. They never change once published.
 type rules struct {
 	status     Status
-	unreadable bool  // some restriction could not be read, so nothing is allowed
-	restricted bool  // only subgraphs are allowed, even if there are none
-	quorum     uint8 // before defaults; here it fills padding
+	unreadable bool   // some restriction could not be read, so nothing is allowed
+	restricted bool   // only subgraphs are allowed, even if there are none
+	quorum     uint8  // before defaults; here it fills padding
+	monotonic  toggle // likewise
 	subgraphs  []graph.SubgraphID
 	domains    []string
 	limits     Limits // before defaults
@@ -118,7 +128,7 @@ func (r *rules) restrictTo(ids []string) {
 
 // compact returns nil for the rules of most keys: active and unrestricted.
 func (r rules) compact() *rules {
-	if r.status == Active && !r.unreadable && !r.restricted && r.quorum == 0 && len(r.domains) == 0 && r.limits == (Limits{}) {
+	if r.status == Active && !r.unreadable && !r.restricted && r.quorum == 0 && !r.monotonic.set && len(r.domains) == 0 && r.limits == (Limits{}) {
 		return nil
 	}
 	kept := r

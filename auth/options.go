@@ -47,6 +47,8 @@ type Options struct {
 	Defaults Limits
 	// DefaultQuorum, 2 or 3, stands in for a Key.Quorum that is not set.
 	DefaultQuorum int
+	// DefaultMonotonic stands in for a Key.Monotonic that is not set.
+	DefaultMonotonic bool
 
 	// DataDir keeps spend across restarts; "" keeps it in memory.
 	DataDir string

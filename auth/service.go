@@ -95,6 +95,7 @@ func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
 			status:     key.Status,
 			unreadable: !ok && key.Quorum != 0,
 			quorum:     quorum,
+			monotonic:  toggleOf(key.Monotonic),
 			restricted: len(key.Subgraphs) > 0,
 			subgraphs:  slices.Clone(key.Subgraphs),
 			domains:    slices.Clone(key.Domains),
@@ -142,14 +143,17 @@ func (s *Service) Authenticate(token, originHeader string) (*Grant, error) {
 	if found == nil {
 		return nil, refuse(Unauthenticated, "API key not found")
 	}
-	quorum := s.options.DefaultQuorum
+	quorum, monotonic := uint8(s.options.DefaultQuorum), s.options.DefaultMonotonic
 	if found.rules != nil {
-		quorum = cmp.Or(int(found.rules.quorum), quorum)
+		quorum, monotonic = cmp.Or(found.rules.quorum, quorum), found.rules.monotonic.or(monotonic)
 		if err := s.checkRules(found.rules, originHeader); err != nil {
 			return nil, err
 		}
 	}
-	return &Grant{key: token, user: found.user, rules: found.rules, limits: s.limitsOf(found), quorum: quorum, account: found.account, ledger: s.ledger}, nil
+	return &Grant{
+		key: token, user: found.user, rules: found.rules, limits: s.limitsOf(found),
+		quorum: quorum, monotonic: monotonic, account: found.account, ledger: s.ledger,
+	}, nil
 }
 
 func (s *Service) checkRules(r *rules, origin string) error {

@@ -185,6 +185,7 @@ type listedKey struct {
 	RatePerCaller *float64        `json:"rate_limit_per_caller"`
 	MonthlyCap    *float64        `json:"monthly_cap_usd"`
 	Quorum        *int            `json:"quorum"`
+	Monotonic     *bool           `json:"monotonic"`
 }
 
 func (k *listedKey) entry(mistyped bool) (entry, bool) {
@@ -192,7 +193,7 @@ func (k *listedKey) entry(mistyped bool) (entry, bool) {
 	if !ok {
 		return entry{}, false
 	}
-	r := rules{unreadable: mistyped, domains: k.Domains}
+	r := rules{unreadable: mistyped, domains: k.Domains, monotonic: toggleOf(k.Monotonic)}
 	r.status, _ = ParseStatus(k.Status) // an unknown status is not active
 	r.restrictTo(k.Subgraphs)
 	limit := func(value *float64) float64 {

@@ -96,17 +96,18 @@ func trustedIndexer(trusted config.TrustedIndexer) discovery.TrustedIndexer {
 func (g *Gateway) keyOptions() (auth.Options, error) {
 	cfg, source := g.cfg, g.cfg.APIKeys
 	options := auth.Options{
-		URL:             source.URL,
-		URLToken:        source.Auth.Reveal(),
-		BootstrapURL:    source.BootstrapURL,
-		BootstrapToken:  source.BootstrapAuth.Reveal(),
-		PaymentRequired: cfg.PaymentRequired,
-		Defaults:        keyLimits(cfg.KeyDefaults),
-		DefaultQuorum:   cfg.KeyDefaults.Quorum,
-		DataDir:         cfg.DataDir,
-		RedisURL:        cfg.RedisURL.Reveal(),
-		Logger:          g.env.Logs.For("auth"),
-		Metrics:         g.registry,
+		URL:              source.URL,
+		URLToken:         source.Auth.Reveal(),
+		BootstrapURL:     source.BootstrapURL,
+		BootstrapToken:   source.BootstrapAuth.Reveal(),
+		PaymentRequired:  cfg.PaymentRequired,
+		Defaults:         keyLimits(cfg.KeyDefaults),
+		DefaultQuorum:    cfg.KeyDefaults.Quorum,
+		DefaultMonotonic: cfg.KeyDefaults.Monotonic != nil && *cfg.KeyDefaults.Monotonic,
+		DataDir:          cfg.DataDir,
+		RedisURL:         cfg.RedisURL.Reveal(),
+		Logger:           g.env.Logs.For("auth"),
+		Metrics:          g.registry,
 	}
 	for _, special := range source.Special {
 		options.Special = append(options.Special, special.Reveal())
@@ -118,7 +119,7 @@ func (g *Gateway) keyOptions() (auth.Options, error) {
 		}
 		options.Fixed = append(options.Fixed, auth.Key{
 			Key: key.Key.Reveal(), User: key.UserAddress, Status: status, Subgraphs: key.Subgraphs, Domains: key.Domains,
-			Limits: keyLimits(key.Limits), Quorum: key.Limits.Quorum,
+			Limits: keyLimits(key.Limits), Quorum: key.Limits.Quorum, Monotonic: key.Limits.Monotonic,
 		})
 	}
 	if source.Topic != "" {

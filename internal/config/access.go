@@ -36,6 +36,7 @@ type Key struct {
 type KeyLimits struct {
 	RatePerSecond, RatePerCaller, MonthlyCapUSD float64
 	Quorum                                      int
+	Monotonic                                   *bool
 }
 
 func (c *Config) readAccess(o *object) {
@@ -130,12 +131,16 @@ func readKey(v value) (key Key) {
 
 func readKeyLimits(o *object) KeyLimits {
 	const risk = "this limit does not apply"
-	return KeyLimits{
+	limits := KeyLimits{
 		RatePerSecond: o.guard("rate_limit_per_second", risk).positive(),
 		RatePerCaller: o.guard("rate_limit_per_caller", risk).positive(),
 		MonthlyCapUSD: o.guard("monthly_cap_usd", risk).positive(),
 		Quorum:        int(o.guard("quorum", "one indexer's answer is enough").whole(0, 2, 3)),
 	}
+	if monotonic := o.guard("monotonic", "answers may go back in time"); monotonic.present() {
+		limits.Monotonic = new(monotonic.boolean(false))
+	}
+	return limits
 }
 
 var apiKeyPattern = regexp.MustCompile(`^(?:0[xX])?([0-9a-fA-F]{32})$`)

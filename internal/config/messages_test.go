@@ -30,6 +30,7 @@ func TestOneMistakeGivesOneError(t *testing.T) {
 		`/key_defaults/quorum = 1`:                         "key_defaults.quorum: want a whole number from 2 to 3",
 		`/api_keys/0/quorum = 4`:                           "api_keys[0].quorum: want a whole number from 2 to 3",
 		`/cross_check/budget_share = 5`:                    "cross_check.budget_share: want a share from 0 to 1, such as 0.01 for 1%",
+		`/api_keys/0/monotonic = "yes"`:                    "api_keys[0].monotonic: want true or false",
 		`/cache = true`:                                    "cache: want an object",
 		`/cache/max_bytes = 0`:                             "cache.max_bytes: want a whole number from 1",
 		`/cache/latest_seconds = -1`:                       "cache.latest_seconds: must not be negative",
