@@ -22,6 +22,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/announce"
 	"graphgateway/internal/answers"
+	"graphgateway/internal/answers/monotonic"
 	"graphgateway/internal/chain"
 	"graphgateway/internal/config"
 	"graphgateway/internal/console"
@@ -66,6 +67,7 @@ type Gateway struct {
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
 	answers    *answers.Service
+	monotonic  *monotonic.Service
 	auditor    *crosscheck.Auditor
 	book       *standing.Book
 	public     *server.Server
@@ -103,6 +105,10 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 		options.Logger, options.Metrics = env.Logs.For("exchange_rate"), g.registry
 		g.rate = discovery.NewExchangeRate(options)
 	}
+	floorsRedis, err := g.openRedis()
+	if err != nil {
+		return nil, fmt.Errorf("redis.url: %w", err)
+	}
 	// Last of what can fail, since it locks the spool.
 	g.exporter, err = kafka.NewExporter(kafka.ExporterOptions{
 		Settings:    g.kafka,
@@ -119,6 +125,7 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	parser := graphql.NewParser(graphql.Options{MaxDepth: cfg.Limits.MaxQueryDepth})
 	g.dispatcher = dispatch.New(g.dispatchOptions(chains, parser))
 	g.answers = answers.New(g.answerOptions())
+	g.monotonic = monotonic.New(g.monotonicOptions(floorsRedis))
 	g.auditor = crosscheck.New(g.auditOptions(parser))
 	g.private = console.New(g.consoleOptions())
 	g.public = server.New(g.serverOptions())
@@ -172,7 +179,7 @@ func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dis
 
 func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
-		Serve:           g.answers.Serve,
+		Serve:           g.monotonic.Serve,
 		Dispatcher:      g.dispatcher,
 		Keys:            g.keys,
 		Till:            g.till,

@@ -100,7 +100,7 @@ func either(a, b context.Context) context.Context {
 
 func (g *Gateway) backgroundParts() []func(context.Context) error {
 	watch := func(ctx context.Context) error { return g.book.Watch(ctx, g.discovery.Snapshot) }
-	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, g.answers.Run, watch, g.private.Run}
+	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, g.answers.Run, g.monotonic.Run, watch, g.private.Run}
 	if g.rate != nil {
 		parts = append(parts, g.rate.Run)
 	}
