@@ -22,6 +22,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/announce"
 	"graphgateway/internal/answers"
+	"graphgateway/internal/answers/live"
 	"graphgateway/internal/answers/monotonic"
 	"graphgateway/internal/chain"
 	"graphgateway/internal/config"
@@ -181,6 +182,7 @@ func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
 		Serve:           g.monotonic.Serve,
 		Dispatcher:      g.dispatcher,
+		Live:            live.New(g.liveOptions()),
 		Keys:            g.keys,
 		Till:            g.till,
 		Blocklist:       g.discovery.Blocklist,

@@ -123,10 +123,12 @@ func (g *Gateway) drain(public *http.Server) {
 	if g.till != nil {
 		g.till.Drain(drainTimeout - replyTime)
 	}
+	awaitStreams := g.public.EndStreams()
 	if err := public.Shutdown(ctx); err != nil {
 		g.log.Warn("cancelling the queries that are still running")
 		_ = public.Close() // Shutdown has already closed the listener
 	}
+	awaitStreams(ctx)
 	g.auditor.Close()
 	g.dispatcher.Drain(ctx)
 }

@@ -67,6 +67,7 @@ type Limits struct {
 	MaxRequestBytes, MaxResponseBytes              int64
 	MaxQueryDepth, MaxInFlight, MaxBudgetsPerQuery int
 	IndexerTimeout, QueryTimeout                   time.Duration
+	Subscriptions                                  SubscriptionLimits
 }
 
 // OwnIndexer is a graph-node or indexer-service that is queried without payment.

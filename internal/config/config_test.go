@@ -67,6 +67,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 		Limits: Limits{
 			MaxRequestBytes: 1001, MaxResponseBytes: 1002, MaxQueryDepth: 13, MaxInFlight: 14,
 			IndexerTimeout: 15 * time.Second, QueryTimeout: 16 * time.Second, MaxBudgetsPerQuery: 17,
+			Subscriptions: SubscriptionLimits{Max: 31, MaxPerKey: 32, MaxBytes: 33, Interval: 34 * time.Second},
 		},
 		Kafka:                 KafkaSettings{"bootstrap.servers": "kafka.example:9092", "sasl.password": "hunter2-kafka"},
 		KafkaTopicEnvironment: "staging",

@@ -41,6 +41,7 @@ func (l *Limits) read(o *object) {
 	l.MaxBudgetsPerQuery = o.get("max_budgets_per_query").count(10)
 	l.IndexerTimeout = o.get("indexer_timeout_seconds").seconds(20 * time.Second)
 	l.QueryTimeout = o.get("query_timeout_seconds").seconds(time.Minute)
+	l.Subscriptions.read(o)
 }
 
 func readOwnIndexers(v value) []OwnIndexer {

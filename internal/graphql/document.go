@@ -43,6 +43,9 @@ func analyse(query, name string, maxDepth int) (*operation, error) {
 	if doc.definition.Operation == ast.Mutation {
 		return &operation{mutation: true}, nil
 	}
+	if doc.definition.Operation == ast.Subscription {
+		return doc.analyseSubscription(query, name)
+	}
 	op := compile(doc.definition, doc.fragments)
 	op.text, op.extracted = query, doc.operations > 1
 	if op.extracted {
@@ -68,8 +71,6 @@ func parse(query, name string, maxDepth int) (*document, error) {
 		return nil, err
 	case definition.Operation == ast.Mutation:
 		return doc, nil
-	case definition.Operation == ast.Subscription:
-		return nil, refuse(Invalid, "subscriptions are not supported: poll with a query instead")
 	}
 	for _, f := range parsed.Fragments {
 		doc.fragments[f.Name] = &fragment{FragmentDefinition: f} // of two with one name, graph-node keeps the last

@@ -9,9 +9,10 @@ import (
 // operation is what is kept of a query text: enough to find its blocks under
 // any variables. It is immutable and holds no part of the syntax tree.
 type operation struct {
-	text      string // what indexers get
-	extracted bool   // text is a part of what the client sent
-	mutation  bool   // if so, nothing else is set
+	text         string // what indexers get
+	extracted    bool   // text is not all that the client sent, or not as it was
+	mutation     bool   // if so, nothing else is set
+	subscription bool   // text is the query that it stands for
 
 	variables []variable
 	index     map[string]int // into variables, by name

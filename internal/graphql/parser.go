@@ -47,7 +47,7 @@ const (
 	UnknownVersion                   // of the protocol for persisted queries
 )
 
-// Error is a refusal. Every error of this package is one.
+// Error is a refusal. Every error of this package is one, or wraps one.
 type Error struct {
 	Kind    Kind
 	Message string // goes after "bad query: "; bounded, valid UTF-8
@@ -144,6 +144,9 @@ func (p *Parser) request(params parameters) (*Request, error) {
 		request.Body = buildBody(quote(op.text), params.variables)
 	case params.body == nil:
 		request.Body = buildBody(params.query, params.variables)
+	}
+	if op.subscription {
+		return nil, &Subscription{request}
 	}
 	return request, nil
 }

@@ -111,7 +111,7 @@ func TestRefusedBodies(t *testing.T) {
 		{`{"query":"query A {a} query B {b}"}`, Invalid, `"operationName" is required`},
 		{`{"query":"query A {a} query B {b}","operationName":"C"}`, Invalid, `no operation named "C"`},
 		{`{"query":"query A {a} query A {b}","operationName":"A"}`, Invalid, `several operations named "A"`},
-		{`{"query":"subscription {a}"}`, Invalid, "subscriptions are not supported"},
+		{`{"query":"subscription {a}"}`, Invalid, "subscriptions need a stream"},
 		{`{"query":"mutation {a}"}`, Invalid, "mutations are not supported"},
 		{`{"query":"{...F}"}`, Invalid, "fragment `F` is not defined"},
 		{`{"query":"{a {...F}} fragment F on T {b {...G}} fragment G on T {...F}"}`, Invalid, "fragment cycle including `F`"},

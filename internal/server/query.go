@@ -12,6 +12,9 @@ import (
 )
 
 func (s *Server) keyedQuery(w http.ResponseWriter, r *http.Request) {
+	if s.stream(w, r) {
+		return
+	}
 	s.withQuery(w, r, s.admit, func(q *dispatch.Query) {
 		if text := graphql.JSONText(q.ContentType, q.Body); graphql.IsBatch(text) {
 			s.serveBatch(w, r, q, text)
@@ -123,11 +126,15 @@ func (s *Server) authenticate(r *http.Request) (*auth.Grant, *dispatch.Error) {
 	} else if token == "" {
 		return nil, dispatch.Denied(dispatch.CodeUnauthenticated, "missing authorization header")
 	}
+	return s.authenticateKey(token, r.Header.Get("Origin"))
+}
+
+func (s *Server) authenticateKey(token, origin string) (*auth.Grant, *dispatch.Error) {
 	// "API key not found" would tell a client to give up on a good key.
 	if !s.opts.Keys.Ready() {
 		return nil, dispatch.Overloaded("the gateway has not read its API keys yet")
 	}
-	grant, err := s.opts.Keys.Authenticate(token, r.Header.Get("Origin"))
+	grant, err := s.opts.Keys.Authenticate(token, origin)
 	if err != nil {
 		return nil, dispatch.AuthError(err)
 	}

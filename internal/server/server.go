@@ -21,6 +21,7 @@ import (
 
 	"graphgateway/auth"
 	"graphgateway/graph"
+	"graphgateway/internal/answers/live"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/lib/text"
@@ -29,6 +30,7 @@ import (
 
 // Dispatcher is the part of dispatch.Dispatcher that the routes call.
 type Dispatcher interface {
+	Resolve(*dispatch.Query) (*dispatch.Resolved, *dispatch.Error)
 	Explain(*dispatch.Query, uint64) (*dispatch.Explanation, *dispatch.Error)
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
 }
@@ -38,6 +40,7 @@ type Options struct {
 	// Serve answers a query. Its outcome must be closed.
 	Serve      func(context.Context, *dispatch.Query) *dispatch.Outcome
 	Dispatcher Dispatcher
+	Live       *live.Hub
 	Keys       *auth.Service
 	Till       *x402.Till // nil if x402 is off
 	Blocklist  func() []graph.BlockRule
@@ -68,6 +71,7 @@ type Server struct {
 	mux      *http.ServeMux
 	patterns []string
 	refusals *prometheus.CounterVec
+	streams  *streams
 
 	idPrefix   string
 	requests   atomic.Uint64
@@ -79,7 +83,7 @@ type Server struct {
 
 // New returns the public port's handler.
 func New(opts Options) *Server {
-	s := &Server{opts: opts, mux: http.NewServeMux(), idPrefix: opts.Signer.String() + "-"}
+	s := &Server{opts: opts, mux: http.NewServeMux(), streams: newStreams(), idPrefix: opts.Signer.String() + "-"}
 	// A random start keeps ids apart across restarts and replicas.
 	s.requests.Store(rand.Uint64() >> 1)
 	with := promauto.With(opts.Metrics)
@@ -159,7 +163,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if path := r.URL.Path; len(path) > 1 && strings.HasSuffix(path, "/") {
 		r.URL.Path, r.URL.RawPath = path[:len(path)-1], ""
 	}
-	s.mux.ServeHTTP(w, r)
+	if !s.refuseReservation(w, r) {
+		s.mux.ServeHTTP(w, r)
+	}
 }
 
 func preflight(w http.ResponseWriter, r *http.Request) {
