@@ -18,6 +18,9 @@ func (g *Gateway) consoleOptions() console.Options {
 		Name:        g.cfg.GraphEnvID,
 		Dev:         g.env.DevPanel,
 	}
+	if g.cfg.Cache != nil {
+		options.Cache = g.answers.Totals
+	}
 	if g.kafka.Enabled() {
 		options.Backlog = g.exporter.Backlog
 	}

@@ -90,7 +90,7 @@ func TestConsoleInChromium(t *testing.T) {
 	c.console = startDev(t, network, withMarkupIndexer(t, network, "hostile")).private.URL
 
 	c.visit("", "Traffic", "Pairs 3", "no findings")
-	c.await("document.querySelector('.chart path.line')")
+	c.await("document.querySelector('.chart path.line') && !document.body.textContent.includes('Hit rate')")
 	c.visit("subgraphs", network.Subgraph().String()[:8], "2 of 3")
 	c.visit("subgraphs/"+network.Subgraph().String(), "Versions", network.Deployment().String()[:8])
 	c.visit("deployments/"+network.Deployment().String(), "Freshness", "honest", markup)
@@ -114,6 +114,22 @@ func TestConsoleInChromium(t *testing.T) {
 	c.enter("[name=key]", strings.Repeat("0", 32))
 	c.click("[name=run]")
 	c.shows("UNAUTHENTICATED")
+}
+
+func TestCacheInChromium(t *testing.T) {
+	c := openTab(t)
+	network := gatewaytest.Network(t, devnet.Options{Indexers: named("a", "b"), NoKafka: true})
+	network.SetIdle(true)
+	g := startDev(t, network, func(s gatewaytest.Settings) { s["cache"] = object{"latest_seconds": 600} })
+	c.console = g.private.URL
+	c.visit("", "Hit rate–", "Fees saved$0")
+
+	c.visit("query", "Variables")
+	c.click("[name=run]")
+	c.shows("Cachemiss", "won")
+	c.click("[name=run]")
+	c.shows("Cachehit", " s old", "verified", "No indexer was asked", "Nobody was paid")
+	c.visit("", "Hit rate50%", "1 of 2", "Fees saved$0.0", "of the cost without a cache")
 }
 
 func TestRealFindingInChromium(t *testing.T) {

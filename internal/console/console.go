@@ -16,6 +16,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/answers"
 	"graphgateway/internal/crosscheck"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/standing"
@@ -42,6 +43,8 @@ type Options struct {
 	Metrics     http.Handler
 	CrossChecks func() crosscheck.Report
 	AuditShare  float64 // the config's cross_check.budget_share
+	// Cache is nil if there is none.
+	Cache func() answers.Totals
 	// Backlog is that of the Kafka export, or nil if there is none.
 	Backlog func() (bytes int64, age time.Duration)
 	// NotReady returns what the gateway lacks to serve queries, or "".
@@ -108,7 +111,18 @@ type liveView struct {
 	FeesUSD  float64                 `json:"fees_usd"`
 	Failures map[graph.Reason]uint64 `json:"indexer_failures"`
 
-	Series *series `json:"history,omitempty"`
+	Cache  *cacheView `json:"cache,omitempty"`
+	Series *series    `json:"history,omitempty"`
+}
+
+// cacheView is answers.Totals.
+type cacheView struct {
+	Hits     uint64  `json:"hits"`
+	Merged   uint64  `json:"merged"`
+	Misses   uint64  `json:"misses"`
+	Bypassed uint64  `json:"bypassed"`
+	SavedUSD float64 `json:"saved_usd"`
+	Bytes    int64   `json:"bytes"`
 }
 
 func (c *Console) live(r *http.Request) (liveView, *problem) {
@@ -117,6 +131,9 @@ func (c *Console) live(r *http.Request) (liveView, *problem) {
 		Name: c.opts.Name, NotReady: c.opts.NotReady(), Dev: c.opts.Dev != nil, Exports: c.opts.Backlog != nil,
 		PublicPort: c.opts.PublicPort(), StartedAt: c.startedAt.UTC(), Now: time.Now().UTC(),
 		Answered: totals.Answered, Failed: totals.Failed, FeesUSD: totals.FeesUSD, Failures: totals.Failures,
+	}
+	if c.opts.Cache != nil {
+		view.Cache = new(cacheView(c.opts.Cache()))
 	}
 	if span := r.URL.Query().Get("history"); span != "" {
 		if view.Series = c.history.series(span); view.Series == nil {

@@ -38,7 +38,10 @@ func closeObjects(node any) {
 func TestOpenAPI(t *testing.T) {
 	t.Parallel()
 	network := gatewaytest.Network(t, devnet.Options{Indexers: named("a", "b"), NoKafka: true})
-	g := startDev(t, network, func(s gatewaytest.Settings) { withOwnIndexer(network, s) })
+	g := startDev(t, network, func(s gatewaytest.Settings) {
+		withOwnIndexer(network, s)
+		s["cache"] = object{"latest_seconds": 0}
+	})
 
 	t.Run("has just the routes", func(t *testing.T) {
 		documented := surface.Routes(t, os.DirFS("../.."))

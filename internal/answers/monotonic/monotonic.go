@@ -189,7 +189,7 @@ func (r *read) block() uint64 {
 }
 
 // lacking reports whether some indexers lack the block, and whether all that may be
-// asked do. One that the client excluded may have it: no caller can lower the floor for all.
+// asked do. One that the client excluded may have it, and other callers share the floor.
 func lacking(failure *dispatch.Error) (some, all bool) {
 	all = true
 	for _, e := range failure.Indexers {

@@ -21,6 +21,17 @@ const charts = () => [
   ] },
 ].map(chart);
 
+function cacheTiles({ cache, fees_usd: spent }) {
+  const asked = cache.hits + cache.merged + cache.misses;
+  const share = (count) => (asked ? format.percent(count / asked) : '–');
+  return [
+    tile('Hit rate', share(cache.hits), `${format.count(cache.hits)} of ${format.count(asked)}; ${format.count(cache.bypassed)} more bypassed`),
+    tile('Merged', share(cache.merged), `${format.count(cache.merged)} joined another’s search`),
+    tile('Fees saved', format.usd(cache.saved_usd), cache.saved_usd ? `${format.percent(cache.saved_usd / (cache.saved_usd + spent))} of the cost without a cache` : 'nothing yet'),
+    tile('Cache size', format.bytes(cache.bytes), 'of kept answers'),
+  ];
+}
+
 function tiles(live) {
   const queries = live.answered + live.failed;
   const last = live.history.points.at(-1);
@@ -29,6 +40,7 @@ function tiles(live) {
     tile('Answered', queries ? `${Math.floor((1e4 * live.answered) / queries) / 100}%` : '–', `${format.count(live.failed)} failed`),
     tile('Spent', format.usd(live.fees_usd), queries ? `${format.usd((1e6 * live.fees_usd) / queries)} per million queries` : 'no receipts yet'),
     tile('Export delay', live.exports ? format.duration(last?.backlog_seconds ?? 0) : '–', live.exports ? 'of the oldest record' : 'Kafka is off'),
+    ...(live.cache ? cacheTiles(live) : []),
   ];
 }
 

@@ -67,6 +67,7 @@ function answerCard({ response, text, body, tookMs }) {
   return h('section.card.answer', h('.top', h('h2', 'Answer'), outcome),
     facts([
       ['Round trip', format.ms(tookMs)],
+      ['Cache', header('graph-cache') && h('.stack', header('graph-cache'), header('age') && h('span.sub', `${format.duration(header('age'))} old`))],
       ['From', indexer && indexerLink(indexer)],
       ['Block', block && h('.stack', format.count(block), h('span.sub', `${format.duration(header('graph-seconds-behind'))} behind`))],
       ['Agreement', header('graph-agreement') && h('.stack', format.counted(Number(header('graph-agreement')), 'indexer'), h('span.sub', 'when it was sent'))],
