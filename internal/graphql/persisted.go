@@ -65,7 +65,7 @@ func (p *Persisted) expand(owner string, params parameters) ([]byte, error) {
 		return nil, err
 	}
 	hasText := params.query != nil && !rawjson.IsNull(params.query) && string(params.query) != `""`
-	if version != nil && string(version) != "1" {
+	if !slices.Contains([]string{"", "1", "1.0", `"1"`}, string(version)) {
 		if hasText {
 			return nil, nil // an extension that we do not know
 		}

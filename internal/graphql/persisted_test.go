@@ -23,6 +23,8 @@ func TestPersistedRequestsHaveOneSpelling(t *testing.T) {
 	for _, body := range []string{
 		`{"query":"query Q($n: Int) { a(s: \"\u003c\u00e9>\", n: $n) }",` + rest,
 		"{" + rest,
+		"{" + strings.Replace(rest, `"version":1`, `"version":1.0`, 1),
+		"{" + strings.Replace(rest, `"version":1`, `"version":"1"`, 1),
 		"\ufeff{\"query\":null," + rest,
 		`{"query":"",` + strings.Replace(rest, `"version":1,`, "", 1),
 		"{" + strings.Replace(rest, "persistedQuery", `persisted\u0051uery`, 1),
