@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"net/http"
@@ -38,6 +39,7 @@ type target struct {
 
 type reply struct {
 	failed, stale bool
+	cache         string // the graph-cache header
 	latency       time.Duration
 }
 
@@ -45,12 +47,12 @@ func newClient() *http.Client {
 	return &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: maxOutstanding, DisableCompression: true}, Timeout: queryLimit}
 }
 
-func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Network, subgraph graph.SubgraphID) reply {
+func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Network, subgraph graph.SubgraphID, query []byte) reply {
 	url := t.base + subgraph.String()
 	if t.direct {
 		url = t.base + network.Deployment().String()
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(requestBody))
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(query))
 	if err != nil {
 		return reply{failed: true}
 	}
@@ -65,6 +67,7 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 	body, err := io.ReadAll(io.LimitReader(response.Body, inspected))
 	rest, restErr := io.Copy(io.Discard, response.Body)
 	r := reply{failed: err != nil || restErr != nil || response.StatusCode != http.StatusOK, latency: time.Since(began)}
+	r.cache = response.Header.Get("graph-cache")
 	switch {
 	case r.failed || t.direct:
 	case rest > 0:
@@ -82,6 +85,7 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 type workload struct {
 	rate             int
 	warmUp, duration time.Duration
+	distinct         bool               // no two requests have the same bytes
 	scrape           bool               // the metrics, once, afterwards
 	subgraphs        []graph.SubgraphID // drawn from with a fixed seed; empty for the network's own
 }
@@ -92,6 +96,7 @@ type result struct {
 	p50, p99       float64 // milliseconds
 	failed, stale  float64 // queries
 	requests, fees float64 // a query: receipts that indexers saw, and their µGRT
+	hits, misses   float64 // the shares of queries whose graph-cache header says so
 	stolen         float64 // the share of the machine's CPU time that a hypervisor took
 
 	peakMB      float64
@@ -99,6 +104,8 @@ type result struct {
 	scrapedMB   float64 // peakMB after a scrape
 
 	startupSeconds, startupCPU, refreshSeconds float64
+
+	pushes
 }
 
 func (r *running) measure(ctx context.Context, client *http.Client, network *devnet.Network, w workload) result {
@@ -116,11 +123,15 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 		if i > 0 && i%w.rate == 0 {
 			anonymous = max(anonymous, r.megabytes("RssAnon"))
 		}
-		subgraph := w.subgraphs[random.IntN(len(w.subgraphs))]
+		subgraph, query := w.subgraphs[random.IntN(len(w.subgraphs))], requestBody
+		if w.distinct {
+			// As when a client looks up ids: one text, with variables that never repeat.
+			query = fmt.Appendf(nil, `{"query":%q,"variables":{"id":"%d-%d"}}`, devnet.Query, began.UnixMilli(), i)
+		}
 		select {
 		case room <- struct{}{}:
 			clients.Go(func() {
-				replies[i] = r.ask(ctx, client, network, subgraph)
+				replies[i] = r.ask(ctx, client, network, subgraph, query)
 				<-room
 			})
 		default:
@@ -153,7 +164,14 @@ func summarize(replies []reply) result {
 		if r.stale {
 			out.stale++
 		}
+		switch r.cache {
+		case "hit":
+			out.hits++
+		case "miss":
+			out.misses++
+		}
 	}
+	out.hits, out.misses = out.hits/float64(len(replies)), out.misses/float64(len(replies))
 	slices.Sort(latencies)
 	out.p50, out.p99 = latencies[len(latencies)/2], latencies[len(latencies)*99/100]
 	return out
@@ -169,7 +187,7 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	defer r.stop()
 	client := newClient()
 	defer client.CloseIdleConnections()
-	r.measure(ctx, client, network, workload{rate: w.rate, duration: cmp.Or(w.warmUp, 2*time.Second), subgraphs: w.subgraphs})
+	r.measure(ctx, client, network, workload{rate: w.rate, duration: cmp.Or(w.warmUp, 2*time.Second), distinct: w.distinct, subgraphs: w.subgraphs})
 	var beside sync.WaitGroup
 	if during != nil {
 		beside.Go(during)

@@ -25,14 +25,15 @@ import (
 )
 
 type bench struct {
-	ours, peer contender // peer.binary may be empty
-	floor      contender
-	dir        string
-	cpus       string // for the gateways, as taskset spells them
-	runs       int
-	rate       int
-	window     time.Duration
-	table      table
+	ours, peer  contender // peer.binary may be empty
+	floor       contender
+	dir         string
+	cpus        string // for the gateways, as taskset spells them
+	runs        int
+	rate        int
+	subscribers int
+	window      time.Duration
+	table       table
 }
 
 type suite struct {
@@ -46,6 +47,8 @@ var suites = []suite{
 	{"topology", (*bench).topologies},
 	{"faults", (*bench).faults},
 	{"hedged", (*bench).hedging},
+	{"cache", (*bench).caching},
+	{"subscribers", (*bench).subscriptions},
 }
 
 func main() {
@@ -67,8 +70,9 @@ func run(ctx context.Context) error {
 	flag.StringVar(&b.peer.binary, "peer", "", "another gateway to compare it with")
 	flag.IntVar(&b.runs, "runs", 3, "turns of each binary; figures are medians")
 	flag.IntVar(&b.rate, "rate", 800, "queries a second with small answers")
+	flag.IntVar(&b.subscribers, "subscribers", 10_000, "subscribers to one query")
 	flag.DurationVar(&b.window, "window", 8*time.Second, "how long each CPU and latency run is measured")
-	only := flag.String("only", "small,large,topology,faults,hedged", "suites to run")
+	only := flag.String("only", "small,large,topology,faults,hedged,cache,subscribers", "suites to run")
 	flag.Parse()
 	chosen := strings.Split(*only, ",")
 	for _, name := range chosen {
@@ -76,8 +80,8 @@ func run(ctx context.Context) error {
 			return fmt.Errorf("-only: there is no suite %q", name)
 		}
 	}
-	if b.runs < 1 || b.rate < 4 || b.window < time.Second {
-		return errors.New("want -runs of at least 1, -rate of at least 4 and -window of at least 1s")
+	if b.runs < 1 || b.subscribers < 1 || b.rate < 4 || b.window < time.Second {
+		return errors.New("want -runs and -subscribers of at least 1, -rate of at least 4 and -window of at least 1s")
 	}
 	var err error
 	if b.dir, err = os.MkdirTemp("", "gateway-bench-"); err != nil {

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"os"
@@ -31,9 +32,10 @@ type contender struct {
 	name    string
 	binary  string // empty: the load goes straight to the best indexer, unpaid
 	floor   bool
-	hedged  bool
 	tenfold bool // runs on ten times the real topology
 	paused  bool // reads and probes only as it starts
+
+	settings map[string]any // added to the network's config
 }
 
 // running is a contender that is ready for load.
@@ -130,9 +132,7 @@ func writeConfig(dir string, c contender, network *devnet.Network) (ports [2]int
 	}
 	settings := network.Config()
 	settings["port_api"], settings["port_metrics"], settings["data_dir"], settings["log_json"] = ports[0], ports[1], filepath.Join(dir, "data"), true
-	if c.hedged {
-		settings["fanout"] = "hedged"
-	}
+	maps.Copy(settings, c.settings)
 	if c.paused {
 		settings["discovery_interval_seconds"] = 3600
 	}
@@ -146,7 +146,7 @@ func writeConfig(dir string, c contender, network *devnet.Network) (ports [2]int
 func (r *running) awaitAnswer(ctx context.Context, network *devnet.Network) error {
 	began, client := time.Now(), newClient()
 	defer client.CloseIdleConnections()
-	for r.ask(ctx, client, network, network.Subgraph()).failed {
+	for r.ask(ctx, client, network, network.Subgraph(), requestBody).failed {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()

@@ -140,7 +140,7 @@ func (b *bench) play(ctx context.Context, c contender, scenario devnet.Scenario)
 
 func (b *bench) hedging(ctx context.Context) error {
 	hedged, parallel := b.ours, b.ours
-	hedged.hedged, parallel.name = true, "parallel"
+	hedged.settings, parallel.name = map[string]any{"fanout": "hedged"}, "parallel"
 	all, err := b.compare(ctx, devnet.Scenarios()[0].Options, workload{rate: b.rate / 4, duration: b.window}, hedged, parallel, direct)
 	if err != nil {
 		return err

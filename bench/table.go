@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 )
@@ -43,6 +44,18 @@ func (t *table) compare(measure string, all results, figure func(result) float64
 		}
 	}
 	t.rows = append(t.rows, "| "+strings.Join(append(cells, strings.Join(verdicts, "; ")), " | ")+" |")
+}
+
+// bound adds a row for a figure that has a limit of its own, which every turn must keep.
+func (t *table) bound(measure string, runs []result, figure func(result) float64, most float64) {
+	worst, verdict := math.Inf(-1), "met"
+	for _, r := range runs {
+		worst = max(worst, figure(r))
+	}
+	if worst > most {
+		verdict = "**missed**"
+	}
+	t.rows = append(t.rows, fmt.Sprintf("| %s | %s |  |  | at worst %s, goal %s %s |", measure, cell(runs, figure), number(worst), number(most), verdict))
 }
 
 // cell gives a figure with the work behind it, since doing less is not being faster.

@@ -31,3 +31,15 @@ func TestADisturbedFigureIsMarked(t *testing.T) {
 		}
 	}
 }
+
+func TestABoundIsJudgedByTheWorstTurn(t *testing.T) {
+	for want, runs := range map[string][]result{
+		"| CPU | 1 (0.00) |  |  | at worst 1, goal 1 met |":           {{cpu: 1}, {cpu: 0.5}, {cpu: 1}},
+		"| CPU | 1 (0.00) |  |  | at worst 1.25, goal 1 **missed** |": {{cpu: 1}, {cpu: 1.25}, {cpu: 1}},
+	} {
+		var table table
+		if table.bound("CPU", runs, cpuOf, 1); table.rows[0] != want {
+			t.Errorf("got  %s\nwant %s", table.rows[0], want)
+		}
+	}
+}
