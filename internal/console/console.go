@@ -19,6 +19,7 @@ import (
 	"graphgateway/internal/answers"
 	"graphgateway/internal/crosscheck"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/lib/webui"
 	"graphgateway/internal/standing"
 )
 
@@ -51,6 +52,8 @@ type Options struct {
 	NotReady   func() string
 	PublicPort func() int
 	Name       string
+	// IsAdmin says whether a request has the admin token. It is nil if there is none.
+	IsAdmin func(*http.Request) bool
 	// Dev is set by `gateway dev` alone.
 	Dev Routes
 }
@@ -87,13 +90,8 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func serveAsset(w http.ResponseWriter, r *http.Request, name string) {
-	name = "assets/" + name
-	if _, err := fs.Stat(assets, name); err != nil {
-		http.NotFound(w, r)
-		return
-	}
-	w.Header().Set("Cache-Control", "no-cache")
-	http.ServeFileFS(w, r, assets, name)
+	own, _ := fs.Sub(assets, "assets") // the name is valid
+	webui.Serve(w, r, own, name)
 }
 
 // liveView is the gateway's own state, and what its charts show.

@@ -39,4 +39,4 @@ export function poll({ path, seconds, signal, show, fail }) {
 }
 
 // What the pages share: the last /console/live, and /dev/state under `gateway dev`.
-export const gateway = { live: null, dev: null, clockOffset: 0 };
+export const gateway = { live: null, dev: null };

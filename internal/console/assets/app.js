@@ -4,9 +4,10 @@ import { gateway, poll, request } from './api.js';
 import { crossChecks } from './crosschecks.js';
 import { fill } from './dom.js';
 import { failover } from './failover.js';
+import { setClock } from './format.js';
 import { deployments, indexers, subgraphs } from './network.js';
 import { overview } from './overview.js';
-import { heading } from './parts.js';
+import { heading } from './widgets.js';
 import { query } from './query.js';
 
 const pages = new Map(Object.entries({ '': overview, indexers, deployments, subgraphs, 'cross-checks': crossChecks, query }));
@@ -49,7 +50,7 @@ poll({
   show(live) {
     const first = !gateway.live;
     gateway.live = live;
-    gateway.clockOffset = Date.parse(live.now) - Date.now();
+    setClock(live.now);
     showHealth(live.not_ready ? 'syncing' : 'active', live.not_ready ? 'Not ready' : 'Serving', live.not_ready);
     if (first) start(live);
   },

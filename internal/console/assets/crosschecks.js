@@ -3,7 +3,8 @@
 import { poll } from './api.js';
 import { fill, h, refill } from './dom.js';
 import * as format from './format.js';
-import { card, empty, facts, heading, indexerLink, link, notice, pill, tile, verdictPill, verdicts } from './parts.js';
+import { indexerLink, link, verdictPill, verdicts } from './parts.js';
+import { card, empty, facts, heading, notice, pill, tile } from './widgets.js';
 
 const limit = 20;
 

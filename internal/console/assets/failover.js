@@ -4,7 +4,8 @@ import { gateway, poll, put } from './api.js';
 import { axis, ceiling, key } from './chart.js';
 import { fill, h, refill } from './dom.js';
 import * as format from './format.js';
-import { heading, link, meter, notice, status, table } from './parts.js';
+import { link, meter, status } from './parts.js';
+import { heading, notice, table } from './widgets.js';
 
 const slots = 120;
 const toneOf = (index) => (index < 0 ? 'offline' : `series-${index % 6}`);

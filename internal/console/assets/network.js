@@ -3,9 +3,8 @@
 import { poll } from './api.js';
 import { fill, h, refill } from './dom.js';
 import * as format from './format.js';
-import {
-  card, deploymentLink, empty, facts, heading, indexerLink, indexerName, link, mark, notice, scoreColumns, status, statuses, table, tallyBar, usable,
-} from './parts.js';
+import { deploymentLink, indexerLink, indexerName, link, mark, scoreColumns, status, statuses, tallyBar, usable } from './parts.js';
+import { card, empty, facts, heading, notice, table } from './widgets.js';
 
 const statusColumn = ['Status', status];
 const tallyColumn = (title) => [title, (row) => h('.meter', h('span', usable(row.pairs)), tallyBar(row.pairs))];

@@ -3,7 +3,8 @@ import { chart, key } from './chart.js';
 import { summary } from './crosschecks.js';
 import { h, refill } from './dom.js';
 import * as format from './format.js';
-import { card, choice, empty, heading, notice, statuses, tallyBar, tile } from './parts.js';
+import { statuses, tallyBar } from './parts.js';
+import { card, choice, empty, heading, notice, tile } from './widgets.js';
 
 const charts = () => [
   { title: 'Traffic, per second', format: format.compact, least: 1, lines: [

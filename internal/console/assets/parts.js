@@ -1,22 +1,11 @@
-// Pieces that several pages use.
+// Pieces about the network that several pages use.
 
 import { gateway } from './api.js';
-import { fill, h } from './dom.js';
+import { h } from './dom.js';
 import * as format from './format.js';
+import { pill } from './widgets.js';
 
 export const statuses = ['active', 'ready', 'syncing', 'initializing', 'unhealthy', 'offline', 'blocked'];
-
-export const pill = (tone, text = tone) => h('span.pill', { 'data-tone': tone }, text);
-
-export const heading = (title, note, ...aside) => h('.heading', h('', h('h1', title), note && h('p.muted', note)), aside);
-
-export const card = (title, ...content) => h('section.card', title && h('h2', title), content);
-
-export const tile = (label, value, note) => h('.card.tile', h('span.muted', label), h('strong', value), h('span.sub', note));
-
-export const notice = (text) => h('p.notice', { role: 'alert' }, text);
-
-export const empty = (text) => h('p.empty', text);
 
 export function link(kind, id, text) {
   return h(text ? 'a.name' : 'a.id', { href: `#/${kind}/${encodeURIComponent(id)}`, title: id }, text || format.short(id));
@@ -75,24 +64,3 @@ export const scoreColumns = [
     ['Stake', 'stake', (p) => `${format.compact(p.stake_grt)} GRT`],
   ].map(([title, factor, measured]) => [title, (p) => meter(p.factors[factor], p.factors[factor].toFixed(2), measured(p))]),
 ];
-
-// table takes columns of [title, cell]. On a narrow screen each row becomes a card.
-export function table(columns, rows) {
-  return h('table',
-    h('thead', h('tr', columns.map(([title]) => h('th', { scope: 'col' }, title)))),
-    h('tbody', rows.map((row) => h('tr', columns.map(([title, cell]) => h('td', { 'data-title': title }, cell(row)))))));
-}
-
-export const facts = (entries) =>
-  h('dl.facts', entries.filter(([, value]) => value).map(([term, value]) => h('', h('dt', term), h('dd', value))));
-
-export const field = (label, control) => h('label.field', h('span', label), control);
-
-// choice is a row of buttons of which one is pressed.
-export function choice(label, options, chosen, choose) {
-  const group = h('.choice', { role: 'group', 'aria-label': label });
-  const press = (value) => options.forEach((option, i) => group.children[i].setAttribute('aria-pressed', option === value));
-  fill(group, options.map((option) => h('button', { type: 'button', onclick: () => { press(option); choose(option); } }, option)));
-  press(chosen);
-  return group;
-}

@@ -4,7 +4,8 @@
 import { gateway, request, sleep } from './api.js';
 import { fill, h } from './dom.js';
 import * as format from './format.js';
-import { card, deploymentLink, empty, facts, field, heading, indexerLink, notice, pill, scoreColumns, table } from './parts.js';
+import { deploymentLink, indexerLink, scoreColumns } from './parts.js';
+import { card, empty, facts, field, heading, notice, pill, table } from './widgets.js';
 
 const maxShownAnswer = 200_000;
 const maxShownError = 400;

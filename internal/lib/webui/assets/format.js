@@ -1,4 +1,4 @@
-import { gateway } from './api.js';
+// Numbers, times and JSON, as the pages show them.
 
 const whole = new Intl.NumberFormat('en', { maximumFractionDigits: 0 });
 const brief = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 });
@@ -29,8 +29,14 @@ export function duration(seconds) {
   return `${Math.max(0, Math.floor(seconds))} s`;
 }
 
-// age goes by the gateway's clock, which the browser's may be far from.
-export const age = (time) => duration((Date.now() + gateway.clockOffset - Date.parse(time)) / 1000);
+let clockOffset = 0;
+
+// setClock makes age go by the gateway's clock, which the browser's may be far from.
+export function setClock(now) {
+  clockOffset = Date.parse(now) - Date.now();
+}
+
+export const age = (time) => duration((Date.now() + clockOffset - Date.parse(time)) / 1000);
 
 export const clock = (time, withSeconds) =>
   new Date(time).toLocaleTimeString([], { hour: '2-digit', minute: '2-digit', second: withSeconds ? '2-digit' : undefined, hourCycle: 'h23' });
