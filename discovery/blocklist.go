@@ -2,10 +2,13 @@ package discovery
 
 import (
 	"cmp"
+	"iter"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
+	"graphgateway/discovery/internal/hosts"
 	"graphgateway/graph"
 )
 
@@ -13,45 +16,41 @@ const unansweredPOI = "PoI not answered"
 
 // blocklist holds the rules on indexers and proofs.
 type blocklist struct {
-	fixed        []graph.BlockRule
-	keyed        map[string]graph.BlockRule
-	byDeployment map[graph.DeploymentID][]graph.BlockRule // both kinds
+	fixed []graph.BlockRule
+	keyed map[string]graph.BlockRule
+	// byDeployment holds both kinds. Rules for all deployments are under the zero id.
+	byDeployment map[graph.DeploymentID][]graph.BlockRule
 }
 
 func newBlocklist(fixed []graph.BlockRule) blocklist {
 	b := blocklist{slices.Clone(fixed), map[string]graph.BlockRule{}, map[graph.DeploymentID][]graph.BlockRule{}}
-	for _, rule := range fixed {
-		b.byDeployment[rule.Deployment] = append(b.byDeployment[rule.Deployment], rule)
-	}
+	b.replace(nil, fixed)
 	return b
 }
 
-// set returns the deployments whose rules changed.
-func (b blocklist) set(key string, rule *graph.BlockRule) (changed []graph.DeploymentID) {
-	if old, ok := b.keyed[key]; ok {
-		delete(b.keyed, key)
+// replace changes byDeployment alone.
+func (b blocklist) replace(removed, added []graph.BlockRule) {
+	for _, old := range removed {
 		rules := b.byDeployment[old.Deployment]
 		i := slices.Index(rules, old)
 		if b.byDeployment[old.Deployment] = slices.Delete(rules, i, i+1); len(rules) == 1 {
 			delete(b.byDeployment, old.Deployment)
 		}
-		changed = append(changed, old.Deployment)
 	}
-	if rule != nil {
-		b.keyed[key] = *rule
-		b.byDeployment[rule.Deployment] = append(b.byDeployment[rule.Deployment], *rule)
-		changed = append(changed, rule.Deployment)
+	for _, rule := range added {
+		b.byDeployment[rule.Deployment] = append(b.byDeployment[rule.Deployment], rule)
 	}
-	return slices.Compact(changed)
 }
 
 // verdict returns why the rules keep a deployment from an indexer, or "".
 func (b blocklist) verdict(deployment graph.DeploymentID, m *member) string {
+	names := func(rule graph.BlockRule) bool { return rule.Indexer != nil && *rule.Indexer == m.offer.id }
+	rules := b.byDeployment[deployment]
+	if slices.ContainsFunc(rules, names) || slices.ContainsFunc(b.byDeployment[graph.DeploymentID{}], names) {
+		return "missing data" // the reference gateway's words
+	}
 	verdict := ""
-	for _, rule := range b.byDeployment[deployment] {
-		if rule.Indexer != nil && *rule.Indexer == m.offer.id {
-			return "missing data" // the reference gateway's words
-		}
+	for _, rule := range rules {
 		if rule.PublicPOI == nil || m.offer.own {
 			continue
 		}
@@ -91,18 +90,52 @@ func (b blocklist) duePOIs(m *member, now time.Time) (due []poiKey) {
 func (s *Service) SetBlockRule(key string, rule *graph.BlockRule) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	var removed, added []graph.BlockRule
+	if old, ok := s.blocklist.keyed[key]; ok {
+		delete(s.blocklist.keyed, key)
+		removed = append(removed, old)
+	}
+	if rule != nil {
+		s.blocklist.keyed[key] = *rule
+		added = append(added, *rule)
+	}
+	s.replaceRules(removed, added)
+}
+
+// SetBlocklist replaces Options.Blocklist, as SetBlockRule would each rule.
+func (s *Service) SetBlocklist(rules []graph.BlockRule) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.replaceRules(s.blocklist.fixed, rules)
+	s.blocklist.fixed = slices.Clone(rules)
+}
+
+// SetBlockedNetworks replaces Options.BlockedNetworks. If they differ, each indexer
+// is probed at once, and keeps its verdict until its host has been looked up.
+func (s *Service) SetBlockedNetworks(networks []netip.Prefix) {
+	next := hosts.NewBlocklist(networks)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if slices.Equal(s.hosts, next) {
+		return
+	}
+	s.hosts = next
+	for _, m := range s.members {
+		m.bell.ring()
+	}
+}
+
+// replaceRules publishes the pairs that the change touches. The caller holds mu.
+func (s *Service) replaceRules(removed, added []graph.BlockRule) {
+	s.blocklist.replace(removed, added)
 	d, now := newDraft(s.current), time.Now()
-	for _, id := range s.blocklist.set(key, rule) {
-		deployment := s.current.Deployment(id)
-		if deployment == nil {
-			continue
-		}
-		for _, old := range deployment.Indexings {
+	for i, rule := range slices.Concat(removed, added) {
+		for deployment, old := range s.current.subjectTo(rule) {
 			m, x := s.members[old.Indexer.ID], *old
-			s.judge(&x, old, id, m, now)
-			d.setIndexing(id, &x)
-			if rule != nil && rule.PublicPOI != nil && rule.Deployment == id && !m.offer.own {
-				if _, known := m.pois[poiKey{id, rule.Block}]; !known {
+			s.judge(&x, old, deployment.ID, m, now)
+			d.setIndexing(deployment.ID, &x)
+			if i >= len(removed) && rule.PublicPOI != nil && !m.offer.own {
+				if _, known := m.pois[poiKey{deployment.ID, rule.Block}]; !known {
 					m.bell.ring()
 				}
 			}
@@ -111,13 +144,42 @@ func (s *Service) SetBlockRule(key string, rule *graph.BlockRule) {
 	s.publish(d.next)
 }
 
-// Blocklist returns the configured rules, then those of SetBlockRule by key.
+// subjectTo lists the pairs on which a rule may bear.
+func (s *Snapshot) subjectTo(rule graph.BlockRule) iter.Seq2[*Deployment, *Indexing] {
+	if rule.Everywhere() {
+		return s.Indexings(*rule.Indexer)
+	}
+	return func(yield func(*Deployment, *Indexing) bool) {
+		if d := s.Offered(rule.Deployment); d != nil {
+			for _, x := range d.Indexings {
+				if !yield(d, x) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Blocklist returns the configured rules, then those of SetBlockRule by key. Each
+// names a deployment, as indexers' tools expect: a rule for all is given once for
+// each that its indexer is allocated to, so an own indexer's stay private.
 func (s *Service) Blocklist() []graph.BlockRule {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	rules := append([]graph.BlockRule{}, s.blocklist.fixed...)
+	snapshot, rules := s.current, slices.Clone(s.blocklist.fixed)
 	for _, key := range slices.Sorted(maps.Keys(s.blocklist.keyed)) {
 		rules = append(rules, s.blocklist.keyed[key])
 	}
-	return rules
+	s.mu.Unlock()
+	listed, expanded := make([]graph.BlockRule, 0, len(rules)), map[graph.IndexerID]bool{}
+	for _, rule := range rules {
+		if !rule.Everywhere() {
+			listed = append(listed, rule)
+		} else if indexer := snapshot.Indexer(*rule.Indexer); indexer != nil && !indexer.Own && !expanded[indexer.ID] {
+			expanded[indexer.ID] = true
+			for _, p := range indexer.offer.pairs {
+				listed = append(listed, graph.BlockRule{Deployment: p.deployment, Indexer: rule.Indexer})
+			}
+		}
+	}
+	return listed
 }

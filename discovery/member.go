@@ -27,7 +27,10 @@ func (s *Service) admit(ctx context.Context, o *offer) *member {
 }
 
 func (m *member) setOffer(o *offer) {
-	if !sameURL(m.offer, o) {
+	switch moved := !sameURL(m.offer, o); {
+	case o.own && (moved || o.token != m.offer.token):
+		m.bell.ring() // the operator vouches for it, so it serves meanwhile
+	case moved:
 		m.standing = standing{}
 	}
 	m.offer, m.reread = o, false

@@ -49,6 +49,7 @@ type Options struct {
 	// was saved under another name is not used.
 	NetworkName string
 
+	// OwnIndexers and Aliases hold until SetOwn replaces them.
 	OwnIndexers []OwnIndexer
 	// Aliases name lists of deployments, newest first.
 	Aliases map[string][]graph.DeploymentID
@@ -108,8 +109,12 @@ func (o Options) validate() error {
 			return fmt.Errorf("trusted indexer %d needs an http or https URL", i)
 		}
 	}
+	return validateOwn(o.OwnIndexers)
+}
+
+func validateOwn(indexers []OwnIndexer) error {
 	names := map[string]bool{}
-	for _, own := range o.OwnIndexers {
+	for _, own := range indexers {
 		if !isHTTP(own.URL) {
 			return fmt.Errorf("own indexer %q needs an http or https URL", own.Name)
 		}

@@ -12,14 +12,20 @@ import (
 
 // install replaces the topology, and starts and stops probing to match it.
 func (s *Service) install(ctx context.Context, t *topology.Topology) {
-	offers := offersOf(t)
-	for _, own := range s.opts.OwnIndexers {
-		offers = append(offers, ownOffer(own))
+	s.installing.Lock()
+	defer s.installing.Unlock()
+	if ctx.Err() == nil {
+		s.running = ctx
 	}
-	d := newDraft(emptySnapshot(newCatalog(t, offers, &s.opts)))
-
+	c, offers := s.withOwn(t, offersOf(t), s.opts.ChainAliases)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.publishAll(ctx, c, offers)
+}
+
+// publishAll draws a snapshot afresh, with a member for each offer. The caller holds mu.
+func (s *Service) publishAll(ctx context.Context, c *catalog, offers []*offer) {
+	d := newDraft(emptySnapshot(c))
 	former, now := s.members, time.Now()
 	s.members = make(map[graph.IndexerID]*member, len(offers))
 	for _, o := range offers {
@@ -28,6 +34,7 @@ func (s *Service) install(ctx context.Context, t *topology.Topology) {
 		switch {
 		case m == nil:
 			m = s.admit(ctx, o)
+		case m.offer == o:
 		case m.reread && m.offer.block > o.block: // read while this topology was being paged
 			m.reread = false
 		default:
@@ -120,7 +127,7 @@ func (s *Service) judge(x, old *Indexing, deployment graph.DeploymentID, m *memb
 	var verdict graph.Exclusion
 	blocked := s.blocklist.verdict(deployment, m)
 	x.barred = blocked != "" || m.offer.url == nil || m.refusal != nil ||
-		len(s.opts.BlockedNetworks) > 0 && !m.offer.own && !m.hostChecked
+		len(s.hosts) > 0 && !m.offer.own && !m.hostChecked
 	switch {
 	case blocked != "" && (blocked != unansweredPOI || x.Indexer.Excluded == nil):
 		verdict = graph.Exclusion{Reason: graph.ReasonBlocked, Detail: blocked}

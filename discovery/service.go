@@ -24,7 +24,6 @@ type Service struct {
 	// Fixed at construction.
 	opts    Options
 	trusted *network.Reader
-	hosts   hosts.Blocklist
 	models  *modelTable
 	metrics *metrics
 	stirred chan struct{} // signals progress of first probes
@@ -33,11 +32,18 @@ type Service struct {
 	workers sync.WaitGroup
 	visible atomic.Pointer[Snapshot] // nil until ready, then current; stored under mu
 
+	// installing comes before mu. It is held while a catalog is built.
+	installing sync.Mutex
+	own        []OwnIndexer
+	aliases    map[string][]graph.DeploymentID
+	running    context.Context // Run's; nil before and after it
+
 	// mu is never held across a request or OnHead. It comes before a doorbell's.
 	mu         sync.Mutex
 	current    *Snapshot
 	members    map[graph.IndexerID]*member // one for each indexer of current
 	blocklist  blocklist
+	hosts      hosts.Blocklist
 	exclusions map[graph.Exclusion]*graph.Exclusion
 }
 
@@ -49,6 +55,8 @@ func New(opts Options) (*Service, error) {
 	s := &Service{
 		opts:       opts.withDefaults(),
 		hosts:      hosts.NewBlocklist(opts.BlockedNetworks),
+		own:        opts.OwnIndexers,
+		aliases:    opts.Aliases,
 		models:     newModelTable(),
 		stirred:    make(chan struct{}, 1),
 		current:    emptySnapshot(&catalog{}),
@@ -79,6 +87,9 @@ func (s *Service) Run(ctx context.Context) error {
 	}
 	s.becomeReady(ctx, saved, first)
 	<-ctx.Done()
+	s.installing.Lock()
+	s.running = nil // so that SetOwn starts no more workers
+	s.installing.Unlock()
 	s.workers.Wait()
 	return nil
 }

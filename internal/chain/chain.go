@@ -28,14 +28,19 @@ const (
 // Set holds every chain. It is safe for concurrent use.
 type Set struct {
 	probeInterval, claimLife time.Duration
-	own                      []graph.IndexerID
+	own                      atomic.Pointer[[]graph.IndexerID]
 	chains                   sync.Map // name → *Chain
 }
 
 // NewSet returns chains whose claims outlive a few missed probes.
 func NewSet(probeInterval time.Duration, own ...graph.IndexerID) *Set {
-	return &Set{probeInterval: probeInterval, claimLife: max(5*time.Minute, 4*probeInterval), own: own}
+	s := &Set{probeInterval: probeInterval, claimLife: max(5*time.Minute, 4*probeInterval)}
+	s.Believe(own...)
+	return s
 }
+
+// Believe replaces the own indexers. Heads follow at their next tally.
+func (s *Set) Believe(own ...graph.IndexerID) { s.own.Store(&own) }
 
 // Chain returns the named chain. Names must come from the topology.
 func (s *Set) Chain(name string) *Chain {
@@ -129,7 +134,9 @@ func (c *Chain) Answered(indexer graph.IndexerID, block graph.Block, now time.Ti
 	return block, true
 }
 
-func (c *Chain) believes(indexer graph.IndexerID) bool { return slices.Contains(c.set.own, indexer) }
+func (c *Chain) believes(indexer graph.IndexerID) bool {
+	return slices.Contains(*c.set.own.Load(), indexer)
+}
 
 // refuted needs two witnesses and no dissent, so that a liar cannot frame anyone.
 func (c *Chain) refuted(claimant graph.IndexerID, number uint64, now time.Time) bool {

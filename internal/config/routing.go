@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"math"
 	"slices"
 	"strings"
@@ -88,7 +89,13 @@ func (c *Config) readAliases(v value) {
 
 func readBlockRule(v value) (rule graph.BlockRule) {
 	v.fields(func(o *object) {
-		rule.Deployment = o.need("deployment").deployment()
+		deployment := o.need("deployment")
+		rule.Deployment = parsed(deployment, func(text string) (graph.DeploymentID, error) {
+			if text == graph.AllDeployments && o.lookup("public_poi").present() {
+				return graph.DeploymentID{}, errors.New("a proof of indexing belongs to one deployment; name it")
+			}
+			return graph.ParseRuleDeployment(text)
+		})
 		indexer := o.guard("indexer", "this indexer is not blocked")
 		poi := o.guard("public_poi", "this proof of indexing is not blocked")
 		block := o.needIf(poi.present(), "block")
