@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -34,9 +35,7 @@ type commands struct {
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal kills at once
-	if len(os.Args) == 1 {
-		os.Args = append(os.Args, "--help")
-	}
+	os.Args = append(os.Args[:1:1], spelledOut(os.Args[1:])...)
 	command := kong.Parse(&commands{},
 		kong.Name("gateway"),
 		kong.Description("A query gateway for The Graph. To try it, run: gateway dev\n\n"+
@@ -47,6 +46,19 @@ func main() {
 		fmt.Fprintln(os.Stderr, "gateway:", err)
 		os.Exit(1)
 	}
+}
+
+// spelledOut turns the customary ways to ask for help and the version into ours.
+func spelledOut(args []string) []string {
+	switch {
+	case len(args) == 0:
+		return []string{"--help"}
+	case args[0] == "help":
+		return append(slices.Clone(args[1:]), "--help")
+	case args[0] == "--version":
+		return []string{"version"}
+	}
+	return args
 }
 
 // configFile is the argument of every command that reads the config.

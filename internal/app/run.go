@@ -17,10 +17,12 @@ import (
 )
 
 const (
-	// These add up to less than the 30 s that supervisors commonly wait.
+	// stopTimeout bounds the shutdown delay and the drain together. With the flush, it
+	// is less than the 30 s that supervisors commonly wait.
+	stopTimeout  = 24 * time.Second
 	drainTimeout = 20 * time.Second
 	flushTimeout = 5 * time.Second
-	// replyTime is the end of drainTimeout, in which payers learn of their settlements.
+	// replyTime is the end of the drain, in which payers learn of their settlements.
 	replyTime = 3 * time.Second
 
 	headerTimeout  = 10 * time.Second
@@ -58,7 +60,7 @@ func (g *Gateway) Run(ctx context.Context, ports Ports) error {
 	for _, run := range g.backgroundParts() {
 		parts.Go(func() error { return run(failed) })
 	}
-	public, private := g.httpServer(g.public), g.httpServer(g.private)
+	public, private := g.httpServer(g.closingWhileDraining(g.public)), g.httpServer(g.private)
 	if ports.Public != nil {
 		if address, ok := ports.Public.Addr().(*net.TCPAddr); ok {
 			g.publicPort.Store(int64(address.Port))
@@ -76,7 +78,7 @@ func (g *Gateway) Run(ctx context.Context, ports Ports) error {
 	}
 
 	// Queries first, since they write to the exporter and to the keys' accounts.
-	g.drain(public)
+	g.drain(failed, public)
 	stopBackground()
 	flush, cancel := context.WithTimeout(context.Background(), flushTimeout)
 	defer cancel()
@@ -115,13 +117,31 @@ func (g *Gateway) backgroundParts() []func(context.Context) error {
 	return parts
 }
 
-func (g *Gateway) drain(public *http.Server) {
+// closingWhileDraining sends clients that keep their connections to another replica.
+// Closing an idle connection instead would race with its next request.
+func (g *Gateway) closingWhileDraining(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if g.draining.Load() {
+			w.Header().Set("Connection", "close") // a GOAWAY on HTTP/2
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// drain gives load balancers time to notice, unless a part has failed, and then
+// sees the queries out.
+func (g *Gateway) drain(failed context.Context, public *http.Server) {
 	g.draining.Store(true)
 	g.log.Info("draining")
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	select {
+	case <-time.After(g.cfg.ShutdownDelay):
+	case <-failed.Done():
+	}
+	timeout := min(drainTimeout, stopTimeout-g.cfg.ShutdownDelay)
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	if g.till != nil {
-		g.till.Drain(drainTimeout - replyTime)
+		g.till.Drain(timeout - replyTime)
 	}
 	awaitStreams := g.public.EndStreams()
 	if err := public.Shutdown(ctx); err != nil {

@@ -29,6 +29,8 @@ type Config struct {
 	GraphEnvID           string
 	LogJSON              bool
 	PublicNetworkAPI     bool
+	AdminToken           Secret // zero: no admin API
+	ShutdownDelay        time.Duration
 
 	APIKeys         APIKeys
 	PaymentRequired bool
@@ -102,6 +104,7 @@ func (r *reader) parse(data []byte) (*Config, []string, error) {
 	if root, ok := r.root(data); ok {
 		root.fields(func(o *object) {
 			c.readProcess(o)
+			c.readAdmin(o)
 			c.readAccess(o)
 			c.readRouting(o)
 			c.readKafka(o)

@@ -36,6 +36,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 	}
 	equal(t, meaning(sampleHost().clean(t, sample("full.json"))), &Config{
 		HostAPI: "127.0.0.1", PortAPI: 8001, HostMetrics: "::1", PortMetrics: 8002,
+		AdminToken: NewSecret("hunter2-admin-token"), ShutdownDelay: 5 * time.Second,
 		DataDir: "/etc/gateway/state", GraphEnvID: "zürich", LogJSON: true, PublicNetworkAPI: true,
 		APIKeys: APIKeys{Fixed: []Key{{
 			Key: NewSecret(apiKeyText), UserAddress: "alice", QueryStatus: "SERVICE_SHUTOFF",

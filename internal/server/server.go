@@ -90,6 +90,7 @@ func New(opts Options) *Server {
 	s.refusals = with.NewCounterVec(prometheus.CounterOpts{
 		Name: "gw_client_errors_total", Help: "Errors sent to clients, by extensions.code.",
 	}, []string{"code"})
+	s.refusals.WithLabelValues(string(dispatch.CodeOverloaded)) // its alert would miss a series that is born at 1
 	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_queries_in_flight", Help: "Client queries being served."},
 		func() float64 { return float64(s.inFlight.Load()) })
 	s.route()
