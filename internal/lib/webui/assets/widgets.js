@@ -26,11 +26,24 @@ export const facts = (entries) =>
 
 export const field = (label, control) => h('label.field', h('span', label), control);
 
-// choice is a row of buttons of which one is pressed.
+// choice is a row of buttons of which one is pressed. Its press(option) changes which.
 export function choice(label, options, chosen, choose) {
   const group = h('.choice', { role: 'group', 'aria-label': label });
   const press = (value) => options.forEach((option, i) => group.children[i].setAttribute('aria-pressed', option === value));
-  fill(group, options.map((option) => h('button', { type: 'button', onclick: () => { press(option); choose(option); } }, option)));
+  fill(group, options.map((option) => h('button', { type: 'button', value: option, onclick: () => { press(option); choose(option); } }, option)));
   press(chosen);
-  return group;
+  return Object.assign(group, { press });
+}
+
+// copyButton copies an element's text. A page without TLS has no clipboard API, but can copy a selection.
+export function copyButton(element) {
+  const button = h('button', {
+    type: 'button', name: 'copy',
+    async onclick() {
+      getSelection().selectAllChildren(element);
+      const copied = await navigator.clipboard?.writeText(element.textContent).then(() => true, () => false) || document.execCommand('copy');
+      fill(button, copied ? 'Copied' : 'Press Ctrl+C');
+    },
+  }, 'Copy');
+  return button;
 }
