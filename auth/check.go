@@ -44,6 +44,9 @@ func CheckKeys(ctx context.Context, options Options) (summary string, usable int
 	if list.bad > 0 {
 		summary += fmt.Sprintf(", unreadable: %d", list.bad)
 	}
+	if list.unknown != nil {
+		summary += fmt.Sprintf("; these fields are ignored, so a misspelt restriction does not apply: %q", list.unknown)
+	}
 	for _, special := range options.Special {
 		if _, ok := keyDigest(special); ok {
 			usable++

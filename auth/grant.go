@@ -2,8 +2,8 @@ package auth
 
 import (
 	"math"
-	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"graphgateway/auth/internal/ledger"
@@ -14,11 +14,13 @@ import (
 // authenticated. It is safe for concurrent use. All its errors are *Error.
 type Grant struct {
 	key, user string
-	rules     *rules // nil: unrestricted
-	limits    Limits
+	identity  *identity    // nil: it has neither id nor name
+	rules     *rules       // nil: unrestricted
+	stored    *storedEntry // nil: it is from the source
+	allowance
 	quorum    uint8
 	monotonic bool
-	account   digest
+	begun     atomic.Int32
 	ledger    *ledger.Ledger // nil: nothing is counted
 }
 
@@ -27,7 +29,7 @@ type Grant struct {
 // label stands in for the key in billing records.
 func Anonymous(label, user string) *Grant { return &Grant{key: label, user: user} }
 
-// Key returns the API key, for billing records. It is a secret.
+// Key returns the API key. It is a secret.
 func (g *Grant) Key() string { return g.key }
 
 // User returns the key's owner; "" for a special key.
@@ -36,7 +38,7 @@ func (g *Grant) User() string { return g.user }
 // String leaves the key out, so that a grant is safe to print.
 func (g *Grant) String() string { return "grant for " + g.user }
 
-// Restricted reports whether only some subgraphs are allowed.
+// Restricted reports whether only some targets are allowed.
 func (g *Grant) Restricted() bool { return g.rules != nil && g.rules.restricted }
 
 // AllowsSubgraph reports whether the subgraph may be queried.
@@ -50,6 +52,15 @@ func (g *Grant) AllowsDeployment(of []graph.SubgraphID) bool {
 	return !g.Restricted() || slices.ContainsFunc(of, g.AllowsSubgraph)
 }
 
+// AlsoAllowed returns the deployments, and the aliases with their versions, that a
+// restricted key may query beside its subgraphs. Do not modify them.
+func (g *Grant) AlsoAllowed() (deployments []graph.DeploymentID, aliases []string) {
+	if g.rules == nil {
+		return nil, nil
+	}
+	return g.rules.deployments, g.rules.aliases
+}
+
 // Quorum returns how many indexers must agree on an answer, or 0 if the key asks for no agreement.
 func (g *Grant) Quorum() int { return int(g.quorum) }
 
@@ -59,31 +70,6 @@ func (g *Grant) Monotonic() bool { return g.monotonic }
 // Account names whom the key's limits belong to. It outlives a rotation, does not
 // reveal the key, and is zero for an Anonymous grant.
 func (g *Grant) Account() [16]byte { return g.account }
-
-// Admit counts a query against the rate limits of the caller and of the key.
-// A refused query counts against neither.
-func (g *Grant) Admit(caller netip.Addr) error {
-	if g.limits.RatePerSecond <= 0 && g.limits.RatePerCaller <= 0 {
-		return nil
-	}
-	return limitError(g.ledger.Admit(g.account, g.limits.RatePerSecond, g.limits.RatePerCaller, callerNetwork(caller), time.Now()))
-}
-
-// Reserve sets fees aside before their receipts are signed. A query may call it
-// several times, and must pass the sum of the successful calls to Settle.
-func (g *Grant) Reserve(amount USD) error {
-	if g.ledger == nil {
-		return nil
-	}
-	return limitError(g.ledger.Reserve(g.account, ledger.USD(amount), ledger.USD(g.limits.MonthlyCap), time.Now()))
-}
-
-// Settle counts a query and what it spent, and releases what it reserved.
-func (g *Grant) Settle(reserved, spent USD) {
-	if g.ledger != nil {
-		g.ledger.Settle(g.account, ledger.USD(reserved), ledger.USD(spent), time.Now())
-	}
-}
 
 // Usage is a key's use in the current UTC month. A limit that is not set is nil.
 type Usage struct {
@@ -95,6 +81,10 @@ type Usage struct {
 	RemainingUSD  *float64  `json:"remaining_usd"`
 	RatePerSecond *float64  `json:"rate_limit_per_second"`
 	RatePerCaller *float64  `json:"rate_limit_per_caller"`
+
+	ID               string  `json:"id"`
+	MonthlyQueries   *uint64 `json:"monthly_queries"`
+	RemainingQueries *uint64 `json:"remaining_queries"`
 }
 
 // Usage reports the key's use on all replicas. Unlike the other methods it may
@@ -105,6 +95,7 @@ func (g *Grant) Usage() Usage {
 		month, queries, spent = g.ledger.Usage(g.account)
 	}
 	usage := Usage{
+		ID:            g.ID(),
 		Month:         month.Format("2006-01"),
 		ResetsAt:      time.Date(month.Year(), month.Month()+1, 1, 0, 0, 0, 0, time.UTC),
 		Queries:       queries,
@@ -115,6 +106,9 @@ func (g *Grant) Usage() Usage {
 	}
 	if limit := g.limits.MonthlyCap; limit > 0 {
 		usage.RemainingUSD = new((limit - min(limit, USD(spent))).Float())
+	}
+	if quota := g.limits.MonthlyQueries; quota > 0 {
+		usage.MonthlyQueries, usage.RemainingQueries = &quota, new(quota-min(quota, queries))
 	}
 	return usage
 }

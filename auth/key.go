@@ -41,20 +41,23 @@ func (s Status) String() string {
 
 // Limits bound the use of one key. A zero field is not set.
 type Limits struct {
-	RatePerSecond float64 // queries a second, all callers together
-	RatePerCaller float64 // queries a second from one address
-	MonthlyCap    USD     // fees in a UTC month
+	RatePerSecond  float64 // queries a second, all callers together
+	RatePerCaller  float64 // queries a second from one address
+	MonthlyCap     USD     // fees in a UTC month
+	MonthlyQueries uint64  // queries in a UTC month, paid or not
 }
 
 func (l Limits) or(defaults Limits) Limits {
 	return Limits{
-		RatePerSecond: cmp.Or(l.RatePerSecond, defaults.RatePerSecond),
-		RatePerCaller: cmp.Or(l.RatePerCaller, defaults.RatePerCaller),
-		MonthlyCap:    cmp.Or(l.MonthlyCap, defaults.MonthlyCap),
+		RatePerSecond:  cmp.Or(l.RatePerSecond, defaults.RatePerSecond),
+		RatePerCaller:  cmp.Or(l.RatePerCaller, defaults.RatePerCaller),
+		MonthlyCap:     cmp.Or(l.MonthlyCap, defaults.MonthlyCap),
+		MonthlyQueries: cmp.Or(l.MonthlyQueries, defaults.MonthlyQueries),
 	}
 }
 
-// Key is an API key and its settings. An empty list restricts nothing.
+// Key is an API key and its settings. An empty list restricts nothing; of Subgraphs,
+// Deployments and Aliases, a target need be in only one.
 type Key struct {
 	Key       string // 32 hex digits
 	User      string
@@ -65,6 +68,29 @@ type Key struct {
 	Quorum    int // how many indexers must agree on an answer: 2 or 3; 0 is not set
 	// Monotonic asks that the key's answers never go back in time; nil is not set.
 	Monotonic *bool
+
+	// ID owns the limits and the usage, so that they pass to a key that replaces this one.
+	ID, Name    string
+	Deployments []graph.DeploymentID
+	Aliases     []string
+}
+
+func (k *Key) entry(key digest) entry {
+	quorum, ok := readQuorum(k.Quorum)
+	e := entry{key: key, user: k.User, rules: rules{
+		status:      k.Status,
+		unreadable:  !ok && k.Quorum != 0,
+		quorum:      quorum,
+		monotonic:   toggleOf(k.Monotonic),
+		restricted:  len(k.Subgraphs)+len(k.Deployments)+len(k.Aliases) > 0,
+		subgraphs:   slices.Clone(k.Subgraphs),
+		deployments: slices.Clone(k.Deployments),
+		aliases:     slices.Clone(k.Aliases),
+		domains:     slices.Clone(k.Domains),
+		limits:      k.Limits,
+	}.compact()}
+	e.identify(k.ID, k.Name)
+	return e
 }
 
 // readQuorum reports false for a quorum that no query could be held to.
@@ -99,31 +125,34 @@ func keyDigest(key string) (digest, bool) {
 	return ledger.IDOf(digits[:]), true
 }
 
-// identityDigest names the account of a key that its source identifies, so
-// that limits and spend outlive a rotation.
-func identityDigest(id string) digest { return ledger.IDOf([]byte("id:" + id)) }
-
 // rules are what a key may do. They never change once published.
 type rules struct {
-	status     Status
-	unreadable bool   // some restriction could not be read, so nothing is allowed
-	restricted bool   // only subgraphs are allowed, even if there are none
-	quorum     uint8  // before defaults; here it fills padding
-	monotonic  toggle // likewise
-	subgraphs  []graph.SubgraphID
-	domains    []string
-	limits     Limits // before defaults
+	status      Status
+	unreadable  bool   // some restriction could not be read, so nothing is allowed
+	restricted  bool   // only the listed targets are allowed, even if there are none
+	quorum      uint8  // before defaults; here it fills padding
+	monotonic   toggle // likewise
+	subgraphs   []graph.SubgraphID
+	deployments []graph.DeploymentID
+	aliases     []string
+	domains     []string
+	limits      Limits // before defaults
 }
 
-// restrictTo limits r to the listed subgraphs. An id that cannot be parsed
+// restrictTo limits r to the listed targets. An id that cannot be parsed
 // allows nothing, but still makes the key a restricted one.
-func (r *rules) restrictTo(ids []string) {
-	r.restricted = len(ids) > 0
-	for _, spelling := range ids {
-		if id, err := graph.ParseSubgraphID(spelling); err == nil {
-			r.subgraphs = append(r.subgraphs, id)
+func (r *rules) restrictTo(subgraphs, deployments, aliases []string) {
+	r.restricted = len(subgraphs)+len(deployments)+len(aliases) > 0
+	r.subgraphs, r.deployments, r.aliases = readable(subgraphs, graph.ParseSubgraphID), readable(deployments, graph.ParseDeploymentID), aliases
+}
+
+func readable[ID any](spellings []string, parse func(string) (ID, error)) (ids []ID) {
+	for _, spelling := range spellings {
+		if id, err := parse(spelling); err == nil {
+			ids = append(ids, id)
 		}
 	}
+	return ids
 }
 
 // compact returns nil for the rules of most keys: active and unrestricted.
@@ -137,7 +166,7 @@ func (r rules) compact() *rules {
 
 // usable reports whether any request could pass the rules, which may be nil.
 func (r *rules) usable(paymentRequired bool) bool {
-	return r == nil || (r.status == Active || !paymentRequired) && !r.unreadable && (!r.restricted || len(r.subgraphs) > 0)
+	return r == nil || (r.status == Active || !paymentRequired) && !r.unreadable && (!r.restricted || len(r.subgraphs)+len(r.deployments)+len(r.aliases) > 0)
 }
 
 func (r *rules) allowsOrigin(origin string) bool {

@@ -128,7 +128,8 @@ func TestSpendStartsAnewEachUTCMonth(t *testing.T) {
 		mustSpend(t, g, Dollars(0.75))
 		got, _ := json.Marshal(g.Usage())
 		want := `{"month":"2000-12","resets_at":"2001-01-01T00:00:00Z","queries":1,"spent_usd":0.75,` +
-			`"monthly_cap_usd":1,"remaining_usd":0.25,"rate_limit_per_second":5,"rate_limit_per_caller":null}`
+			`"monthly_cap_usd":1,"remaining_usd":0.25,"rate_limit_per_second":5,"rate_limit_per_caller":null,` +
+			`"id":"key-3eb1bd439947eb762998e566ccc2e099","monthly_queries":null,"remaining_queries":null}`
 		if string(got) != want {
 			t.Errorf("got  %s\nwant %s", got, want)
 		}

@@ -72,4 +72,6 @@ func (o *Options) validate() error {
 	return nil
 }
 
+func (o *Options) isFixed() bool { return o.URL == nil && o.Topic == nil }
+
 func (o *Options) logger() *slog.Logger { return cmp.Or(o.Logger, slog.New(slog.DiscardHandler)) }

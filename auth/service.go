@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -19,39 +18,32 @@ import (
 type Service struct {
 	options Options
 	log     *slog.Logger
-	special map[digest]bool
 	ledger  *ledger.Ledger
 
 	sourceErrors, badRecords prometheus.Counter
 
-	keys atomic.Pointer[keyTable] // nil until the source has been read
+	keys   atomic.Pointer[keyTable] // nil until the source has been read
+	stored atomic.Pointer[map[digest]*storedEntry]
+	policy atomic.Pointer[policy]
 }
 
 // New returns a service that is ready at once if its keys are fixed. It opens
 // the spend file, which Run closes.
 func New(options Options) (*Service, error) {
-	if err := options.validate(); err != nil {
+	s := &Service{options: options, log: options.logger()}
+	if err := s.Reconfigure(options); err != nil {
 		return nil, err
 	}
-	s := &Service{options: options, log: options.logger(), special: map[digest]bool{}}
-	for i, key := range options.Special {
-		if d, ok := keyDigest(key); ok {
-			s.special[d] = true
-		} else {
-			s.log.Warn("special API key ignored: it is not 32 hex digits", "index", i)
-		}
-	}
-	if options.URL == nil && options.Topic == nil {
-		s.keys.Store(fixedKeys(options.Fixed, s.log))
-	}
+	s.SetStored(nil)
 	metrics := promauto.With(options.Metrics)
 	s.sourceErrors = metrics.NewCounter(prometheus.CounterOpts{Name: "gw_api_key_source_errors_total", Help: "Failed requests for the key list or for a bootstrap."})
 	s.badRecords = metrics.NewCounter(prometheus.CounterOpts{Name: "gw_api_key_bad_records_total", Help: "Keys from the URL or the topic that could not be read."})
 	metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_api_keys", Help: "API keys known."}, func() float64 {
+		known := int64(len(*s.stored.Load()))
 		if table := s.keys.Load(); table != nil {
-			return float64(table.size.Load())
+			known += table.size.Load()
 		}
-		return 0
+		return float64(known)
 	})
 	var err error
 	if s.ledger, err = ledger.Open(options.DataDir, options.RedisURL, s.log, metrics); err != nil {
@@ -63,23 +55,19 @@ func New(options Options) (*Service, error) {
 
 // cappedAccounts yields the account and cap of each key that can spend and has a cap.
 func (s *Service) cappedAccounts(yield func(digest, ledger.USD) bool) {
-	table := s.keys.Load()
-	if table == nil {
-		return
+	p := s.policy.Load()
+	offer := func(e *entry) bool {
+		monthlyCap := p.limitsOf(e).MonthlyCap
+		return monthlyCap == 0 || !e.rules.usable(p.paymentRequired) || yield(e.account, ledger.USD(monthlyCap))
 	}
-	for e := range table.all {
-		monthlyCap := s.limitsOf(e).MonthlyCap
-		if monthlyCap > 0 && e.rules.usable(s.options.PaymentRequired) && !yield(e.account, ledger.USD(monthlyCap)) {
+	for _, e := range *s.stored.Load() {
+		if !offer(&e.entry) {
 			return
 		}
 	}
-}
-
-func (s *Service) limitsOf(e *entry) Limits {
-	if e.rules == nil {
-		return s.options.Defaults
+	if table := s.keys.Load(); table != nil {
+		table.all(offer)
 	}
-	return e.rules.limits.or(s.options.Defaults)
 }
 
 func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
@@ -90,17 +78,7 @@ func fixedKeys(keys []Key, log *slog.Logger) *keyTable {
 			log.Warn("API key ignored: it is not 32 hex digits", "index", i)
 			continue
 		}
-		quorum, ok := readQuorum(key.Quorum)
-		table.put(entry{key: d, account: d, user: key.User, rules: rules{
-			status:     key.Status,
-			unreadable: !ok && key.Quorum != 0,
-			quorum:     quorum,
-			monotonic:  toggleOf(key.Monotonic),
-			restricted: len(key.Subgraphs) > 0,
-			subgraphs:  slices.Clone(key.Subgraphs),
-			domains:    slices.Clone(key.Domains),
-			limits:     key.Limits,
-		}.compact()})
+		table.put(key.entry(d))
 	}
 	return table
 }
@@ -133,34 +111,38 @@ func (s *Service) Authenticate(token, originHeader string) (*Grant, error) {
 	if !ok {
 		return nil, refuse(Unauthenticated, "malformed API key")
 	}
-	if s.special[key] {
-		return &Grant{key: token, account: key, ledger: s.ledger}, nil
+	p := s.policy.Load()
+	if p.special[key] {
+		return &Grant{key: token, allowance: allowance{account: key}, ledger: s.ledger}, nil
 	}
 	var found *entry
-	if table := s.keys.Load(); table != nil {
+	stored := s.findStored(key)
+	if stored != nil {
+		found = &stored.entry
+	} else if table := s.keys.Load(); table != nil {
 		found = table.get(key)
 	}
 	if found == nil {
 		return nil, refuse(Unauthenticated, "API key not found")
 	}
-	quorum, monotonic := uint8(s.options.DefaultQuorum), s.options.DefaultMonotonic
+	quorum, monotonic := p.quorum, p.monotonic
 	if found.rules != nil {
 		quorum, monotonic = cmp.Or(found.rules.quorum, quorum), found.rules.monotonic.or(monotonic)
-		if err := s.checkRules(found.rules, originHeader); err != nil {
+		if err := p.check(found.rules, originHeader); err != nil {
 			return nil, err
 		}
 	}
 	return &Grant{
-		key: token, user: found.user, rules: found.rules, limits: s.limitsOf(found),
-		quorum: quorum, monotonic: monotonic, account: found.account, ledger: s.ledger,
+		key: token, user: found.user, identity: found.identity, rules: found.rules, stored: stored,
+		allowance: allowance{found.account, p.limitsOf(found)}, quorum: quorum, monotonic: monotonic, ledger: s.ledger,
 	}, nil
 }
 
-func (s *Service) checkRules(r *rules, origin string) error {
+func (p *policy) check(r *rules, origin string) error {
 	switch {
-	case s.options.PaymentRequired && r.status == MonthlyCapReached:
+	case p.paymentRequired && r.status == MonthlyCapReached:
 		return limitError(ledger.OverCap)
-	case s.options.PaymentRequired && r.status != Active:
+	case p.paymentRequired && r.status != Active:
 		return refuse(PaymentRequired, "payment required for subsequent requests for this API key")
 	case r.unreadable:
 		return refuse(Forbidden, "this API key has a restriction that cannot be read")

@@ -8,10 +8,11 @@ import (
 
 // entry is one key as the gateway holds it.
 type entry struct {
-	key     digest
-	account digest // whose limits and spend apply
-	user    string
-	rules   *rules // nil: active and unrestricted
+	key      digest
+	account  digest // whose limits and spend apply
+	user     string
+	identity *identity // nil: it has neither id nor name
+	rules    *rules    // nil: active and unrestricted
 }
 
 // keyTable maps digests to entries, for one writer and any number of readers

@@ -69,7 +69,7 @@ func (t *topicKeys) apply(record TopicRecord) error {
 	var key digest // stays zero if the id is left without a key
 	var err error
 	if event.EventType != keyspb.EventType_DELETED {
-		key, err = t.put(&event, account)
+		key, err = t.put(&event)
 	}
 	if old := t.table.get(last.key); old != nil && last.key != key && old.account == account {
 		t.table.remove(last.key)
@@ -78,15 +78,17 @@ func (t *topicKeys) apply(record TopicRecord) error {
 	return err
 }
 
-func (t *topicKeys) put(event *keyspb.KeyEvent, account digest) (digest, error) {
+func (t *topicKeys) put(event *keyspb.KeyEvent) (digest, error) {
 	key, ok := keyDigest(event.Key)
 	if !ok {
 		return digest{}, fmt.Errorf("the key of id %d is not 32 hex digits", event.Id)
 	}
 	r := rules{domains: event.Domains}
 	r.status, _ = ParseStatus(event.QueryStatus.String()) // an unknown status is not active
-	r.restrictTo(event.Subgraphs)
-	t.table.put(entry{key: key, account: account, user: event.UserAddress, rules: r.compact()})
+	r.restrictTo(event.Subgraphs, nil, nil)
+	e := entry{key: key, user: event.UserAddress, rules: r.compact()}
+	e.identify(strconv.Itoa(int(event.Id)), "")
+	t.table.put(e)
 	return key, nil
 }
 

@@ -10,7 +10,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"strings"
+	"slices"
 	"time"
 
 	"graphgateway/internal/lib/clock"
@@ -27,9 +27,10 @@ const (
 
 // keyList is one answer of the URL source.
 type keyList struct {
-	table *keyTable
-	etag  string
-	bad   int // entries left out, or denied for a restriction that cannot be read
+	table   *keyTable
+	etag    string
+	bad     int      // entries left out, or denied for a restriction that cannot be read
+	unknown []string // fields
 }
 
 func (s *Service) pollURL(ctx context.Context) {
@@ -47,6 +48,9 @@ func (s *Service) pollURL(ctx context.Context) {
 			s.badRecords.Add(float64(list.bad))
 			if last.table == nil || list.bad != last.bad || list.table.size.Load() != last.table.size.Load() {
 				s.log.Info("API keys loaded", "keys", list.table.size.Load(), "unreadable", list.bad)
+			}
+			if !slices.Equal(list.unknown, last.unknown) && list.unknown != nil {
+				s.log.Warn("the key source sends fields that are ignored; a misspelt restriction does not apply", "fields", list.unknown)
 			}
 			last = list
 		}
@@ -156,13 +160,14 @@ func (l *keyList) readEntries(decoder *json.Decoder) error {
 		return err
 	}
 	l.table = new(keyTable)
+	var raw json.RawMessage
 	for decoder.More() {
-		var listed listedKey
-		err := decoder.Decode(&listed)
-		_, mistyped := errors.AsType[*json.UnmarshalTypeError](err)
-		if err != nil && !mistyped {
+		if err := decoder.Decode(&raw); err != nil {
 			return err
 		}
+		l.noteUnknown(raw)
+		var listed listedKey
+		mistyped := json.Unmarshal(raw, &listed) != nil
 		e, ok := listed.entry(mistyped)
 		if ok {
 			l.table.put(e)
@@ -172,45 +177,4 @@ func (l *keyList) readEntries(decoder *json.Decoder) error {
 		}
 	}
 	return expect(decoder, ']')
-}
-
-type listedKey struct {
-	ID            json.RawMessage `json:"id"` // a number or a string
-	Key           string          `json:"key"`
-	User          string          `json:"user_address"`
-	Status        string          `json:"query_status"`
-	Subgraphs     []string        `json:"subgraphs"`
-	Domains       []string        `json:"domains"`
-	RatePerSecond *float64        `json:"rate_limit_per_second"`
-	RatePerCaller *float64        `json:"rate_limit_per_caller"`
-	MonthlyCap    *float64        `json:"monthly_cap_usd"`
-	Quorum        *int            `json:"quorum"`
-	Monotonic     *bool           `json:"monotonic"`
-}
-
-func (k *listedKey) entry(mistyped bool) (entry, bool) {
-	key, ok := keyDigest(k.Key)
-	if !ok {
-		return entry{}, false
-	}
-	r := rules{unreadable: mistyped, domains: k.Domains, monotonic: toggleOf(k.Monotonic)}
-	r.status, _ = ParseStatus(k.Status) // an unknown status is not active
-	r.restrictTo(k.Subgraphs)
-	limit := func(value *float64) float64 {
-		if value == nil {
-			return 0
-		}
-		r.unreadable = r.unreadable || *value <= 0
-		return *value
-	}
-	r.limits = Limits{limit(k.RatePerSecond), limit(k.RatePerCaller), Dollars(limit(k.MonthlyCap))}
-	if k.Quorum != nil {
-		r.quorum, ok = readQuorum(*k.Quorum)
-		r.unreadable = r.unreadable || !ok
-	}
-	e := entry{key: key, account: key, user: k.User, rules: r.compact()}
-	if id := strings.Trim(string(k.ID), `"`); id != "" && id != "null" {
-		e.account = identityDigest(id)
-	}
-	return e, true
 }

@@ -119,6 +119,7 @@ func (g *Gateway) keyOptions() (auth.Options, error) {
 		}
 		options.Fixed = append(options.Fixed, auth.Key{
 			Key: key.Key.Reveal(), User: key.UserAddress, Status: status, Subgraphs: key.Subgraphs, Domains: key.Domains,
+			ID: key.ID, Name: key.Name, Deployments: key.Deployments, Aliases: key.Aliases,
 			Limits: keyLimits(key.Limits), Quorum: key.Limits.Quorum, Monotonic: key.Limits.Monotonic,
 		})
 	}
@@ -132,7 +133,10 @@ func (g *Gateway) keyOptions() (auth.Options, error) {
 }
 
 func keyLimits(limits config.KeyLimits) auth.Limits {
-	return auth.Limits{RatePerSecond: limits.RatePerSecond, RatePerCaller: limits.RatePerCaller, MonthlyCap: auth.Dollars(limits.MonthlyCapUSD)}
+	return auth.Limits{
+		RatePerSecond: limits.RatePerSecond, RatePerCaller: limits.RatePerCaller,
+		MonthlyCap: auth.Dollars(limits.MonthlyCapUSD), MonthlyQueries: limits.MonthlyQueries,
+	}
 }
 
 func (g *Gateway) followKeys(ctx context.Context, record func(auth.TopicRecord), caughtUp func()) error {

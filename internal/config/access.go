@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"math"
 	"net/netip"
 	"net/url"
 	"regexp"
@@ -30,20 +31,26 @@ type Key struct {
 	Subgraphs   []graph.SubgraphID
 	Domains     []string
 	Limits      KeyLimits
+
+	ID, Name    string
+	Deployments []graph.DeploymentID
+	Aliases     []string
 }
 
 // KeyLimits holds a key's limits. Zero means not set.
 type KeyLimits struct {
 	RatePerSecond, RatePerCaller, MonthlyCapUSD float64
+	MonthlyQueries                              uint64
 	Quorum                                      int
 	Monotonic                                   *bool
 }
 
+// readAccess follows readRouting, against which it checks the keys.
 func (c *Config) readAccess(o *object) {
-	c.APIKeys = readAPIKeys(o.need("api_keys"))
+	c.APIKeys = c.readAPIKeys(o.need("api_keys"))
 	c.PaymentRequired = o.get("payment_required").boolean(true)
 	o.guard("key_defaults", "these limits do not apply").fields(func(o *object) {
-		c.KeyDefaults = readKeyLimits(o)
+		c.KeyDefaults = c.readKeyLimits(o)
 	})
 	c.TrustedProxies = list(o.get("trusted_proxies"), func(v value) netip.Prefix {
 		return parsed(v, parsePrefix)
@@ -61,10 +68,10 @@ func parseRedisURL(text string) (Secret, error) {
 	return NewSecret(text), nil
 }
 
-func readAPIKeys(v value) (keys APIKeys) {
+func (c *Config) readAPIKeys(v value) (keys APIKeys) {
 	switch {
 	case v.is('['):
-		keys.Fixed = readFixedKeys(v)
+		keys.Fixed = c.readFixedKeys(v)
 	case v.is('{'):
 		v.fields(keys.readSource)
 	case v.present():
@@ -98,11 +105,11 @@ func (k *APIKeys) readSource(o *object) {
 	k.Special = slices.DeleteFunc(list(o.get("special"), value.apiKey), Secret.IsZero)
 }
 
-func readFixedKeys(v value) []Key {
+func (c *Config) readFixedKeys(v value) []Key {
 	var keys []Key
 	position := map[string]int{}
 	for _, entry := range v.elements() {
-		key := readKey(entry)
+		key := c.readKey(entry)
 		switch i, repeated := position[key.Key.Reveal()]; {
 		case key.Key.IsZero():
 		case repeated:
@@ -116,26 +123,38 @@ func readFixedKeys(v value) []Key {
 	return keys
 }
 
-func readKey(v value) (key Key) {
+func (c *Config) readKey(v value) (key Key) {
 	v.fields(func(o *object) {
 		key.Key = o.need("key").apiKey()
+		id := o.get("id")
+		if key.ID, key.Name = id.trimmed(), o.get("name").text(""); key.ID != "" && key.ID == key.Key.Reveal() {
+			id.warn("ignored: an id is shown, so it must not be the key itself")
+			key.ID = ""
+		}
 		key.UserAddress = o.get("user_address").text("")
 		key.QueryStatus = o.guard("query_status", "this key counts as ACTIVE").
 			choice("ACTIVE", "SERVICE_SHUTOFF", "MONTHLY_CAP_REACHED")
 		key.Subgraphs = list(o.guard("subgraphs", "it does not restrict this key's subgraphs"), value.subgraph)
+		key.Deployments = list(o.guard("deployments", "it does not restrict this key's deployments"), value.deployment)
+		key.Aliases = list(o.guard("aliases", "it does not restrict this key's aliases"), c.readAllowedAlias)
 		key.Domains = list(o.guard("domains", "it does not restrict this key's domains"), value.domain)
-		key.Limits = readKeyLimits(o)
+		key.Limits = c.readKeyLimits(o)
 	})
 	return key
 }
 
-func readKeyLimits(o *object) KeyLimits {
+func (c *Config) readKeyLimits(o *object) KeyLimits {
 	const risk = "this limit does not apply"
+	monthlyCap := o.guard("monthly_cap_usd", risk)
+	if monthlyCap.present() && c.Network == nil {
+		monthlyCap.warn("has no effect, since own indexers cost nothing; monthly_queries limits their use")
+	}
 	limits := KeyLimits{
-		RatePerSecond: o.guard("rate_limit_per_second", risk).positive(),
-		RatePerCaller: o.guard("rate_limit_per_caller", risk).positive(),
-		MonthlyCapUSD: o.guard("monthly_cap_usd", risk).positive(),
-		Quorum:        int(o.guard("quorum", "one indexer's answer is enough").whole(0, 2, 3)),
+		RatePerSecond:  o.guard("rate_limit_per_second", risk).positive(),
+		RatePerCaller:  o.guard("rate_limit_per_caller", risk).positive(),
+		MonthlyCapUSD:  monthlyCap.positive(),
+		MonthlyQueries: o.guard("monthly_queries", risk).whole(0, 1, math.MaxInt64),
+		Quorum:         int(o.guard("quorum", "one indexer's answer is enough").whole(0, 2, 3)),
 	}
 	if monotonic := o.guard("monotonic", "answers may go back in time"); monotonic.present() {
 		limits.Monotonic = new(monotonic.boolean(false))
@@ -161,10 +180,25 @@ func (v value) apiKey() Secret {
 func (v value) subgraph() graph.SubgraphID {
 	return parsed(v, func(text string) (graph.SubgraphID, error) {
 		if _, err := graph.ParseDeploymentID(text); err == nil {
-			return graph.SubgraphID{}, errors.New("want a subgraph id, got a deployment id")
+			return graph.SubgraphID{}, errors.New(`want a subgraph id, got a deployment id, which goes in "deployments"`)
 		}
-		return graph.ParseSubgraphID(text)
+		id, err := graph.ParseSubgraphID(text)
+		if err == nil && len(text) < shortestSubgraphID {
+			v.warn(`too short for a subgraph id, so it allows nothing; a name goes in "aliases"`)
+		}
+		return id, err
 	})
+}
+
+// shortestSubgraphID is far below the 43 or 44 letters of a real one.
+const shortestSubgraphID = 32
+
+func (c *Config) readAllowedAlias(v value) string {
+	name := v.name()
+	if _, known := c.Aliases[name]; !known && name != "" {
+		v.warn("allows nothing: there is no such entry in aliases")
+	}
+	return name
 }
 
 func (v value) domain() string {

@@ -105,8 +105,8 @@ func (r *reader) parse(data []byte) (*Config, []string, error) {
 		root.fields(func(o *object) {
 			c.readProcess(o)
 			c.readAdmin(o)
-			c.readAccess(o)
 			c.readRouting(o)
+			c.readAccess(o)
 			c.readKafka(o)
 			c.X402 = readX402(o.get("x402"))
 			c.Aggregator = readAggregator(o.get("aggregator"), c.Network)

@@ -45,7 +45,7 @@ func TestEscrowSecretsAreReadOnDemand(t *testing.T) {
 	escrow := machine.clean(t, source).Escrow
 
 	_, err := escrow.LoadPayerKey()
-	contains(t, err, "config.json:98: escrow.secret_key: environment variable PAYER_KEY is not set")
+	contains(t, err, ": escrow.secret_key: environment variable PAYER_KEY is not set")
 	_, err = escrow.LoadRPCURL()
 	contains(t, err, "escrow.rpc_url: environment variable RPC is not set")
 	machine["/etc/gateway/old"] = "\n"

@@ -25,6 +25,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
 	"graphgateway/internal/agora"
@@ -60,6 +61,8 @@ type Options struct {
 
 	// Observe is told of every query, once its client has the answer. It must not block.
 	Observe func(Round)
+	// Count, if set, is told once of each client's query that is exported. It must not block.
+	Count func(grant *auth.Grant, deployment graph.DeploymentID, at time.Time, failed bool, fees auth.USD)
 
 	QueryLog, AttemptLog *slog.Logger
 	Metrics              prometheus.Registerer
@@ -132,8 +135,11 @@ func (d *Dispatcher) Drain(ctx context.Context) {
 func (d *Dispatcher) Serve(ctx context.Context, q *Query) *Outcome {
 	p, err := d.prepare(q)
 	if err == nil {
-		s := d.newSearch(q, p)
-		return s.serve(ctx)
+		overQuota := q.Grant.Begin()
+		if overQuota == nil {
+			return d.newSearch(q, p).serve(ctx)
+		}
+		err = AuthError(overQuota)
 	}
 	if err.Code == CodeBadQuery {
 		d.metrics.countQuery(err, time.Since(q.Received))

@@ -20,6 +20,7 @@ func (s *search) report() {
 		spent += a.usd
 	}
 	if s.denied != nil && s.reserved == 0 && len(s.attempts) == 0 {
+		s.query.Grant.Abandon()
 		LogRefusal(s.d.opts.QueryLog, &s.query, s.denied)
 		return
 	}
@@ -27,7 +28,7 @@ func (s *search) report() {
 		s.query.Contradicted()
 	}
 	s.export()
-	s.query.Grant.Settle(s.reserved, spent)
+	s.d.settle(&s.query, s.servedBy().ID, s.winner == nil, s.reserved, spent)
 	if !s.fees.IsZero() {
 		s.d.floor.Record(s.fees, s.terms.Budget)
 	}
@@ -47,17 +48,28 @@ func (s *search) export() {
 
 func (d *Dispatcher) newRecord(q *Query, deployment graph.DeploymentID, took time.Duration) *kafka.Query {
 	return &kafka.Query{
-		RecordID: d.nextRecordID(), QueryID: q.ID, APIKey: q.Grant.Key(), User: q.Grant.User(), Result: success,
+		RecordID: d.nextRecordID(), QueryID: q.ID, APIKey: q.Grant.Billed(), User: q.Grant.User(), Result: success,
 		Time: q.Received, ResponseTime: took, Cache: string(q.Cache), Deployment: &deployment,
 	}
 }
 
-func (s *search) kafkaRecord() *kafka.Query {
-	served := s.likely
-	if s.winner != nil {
-		served = s.winner.candidate.version
+// settle counts a query in its key's limits and in usage.
+func (d *Dispatcher) settle(q *Query, deployment graph.DeploymentID, failed bool, reserved, spent auth.USD) {
+	q.Grant.Settle(reserved, spent)
+	if d.opts.Count != nil {
+		d.opts.Count(q.Grant, deployment, q.Received, failed, spent)
 	}
-	record := s.d.newRecord(&s.query, served.ID, s.took)
+}
+
+func (s *search) servedBy() *version {
+	if s.winner != nil {
+		return s.winner.candidate.version
+	}
+	return s.likely
+}
+
+func (s *search) kafkaRecord() *kafka.Query {
+	record := s.d.newRecord(&s.query, s.servedBy().ID, s.took)
 	record.Subgraph, record.RequestBytes, record.TotalFeesUSD = s.subgraph, len(s.request.Query), s.budget.usd(s.fees)
 	record.Attempts = make([]kafka.Attempt, len(s.attempts))
 	if s.pinned {

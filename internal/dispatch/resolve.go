@@ -43,7 +43,7 @@ func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (r
 	}
 	choice := d.opts.Book.Choose(snapshot, subgraph.Versions, now)
 	forbidden := func(version *discovery.Deployment) bool {
-		return target.Subgraph == nil && !grant.AllowsDeployment(version.Subgraphs)
+		return target.Subgraph == nil && !allowed(snapshot, grant, version)
 	}
 	switch {
 	case choice.Likely == nil:
@@ -61,7 +61,7 @@ func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.
 		return resolved{}, NotFound(target.Deployment.String())
 	case len(deployment.Indexings) == 0:
 		return resolved{}, NotFound("no allocations")
-	case !grant.AllowsDeployment(deployment.Subgraphs):
+	case !allowed(snapshot, grant, deployment):
 		return resolved{}, Denied(CodeForbidden, "deployment not authorized by user")
 	case target.Indexer != nil && deployment.Indexing(*target.Indexer) == nil:
 		return resolved{}, noIndexers()
@@ -69,6 +69,16 @@ func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.
 		return resolved{Deployment: deployment, subgraph: &deployment.Subgraphs[0]}, nil
 	}
 	return resolved{Deployment: deployment}, nil
+}
+
+// allowed reports whether a key lists a deployment, or a subgraph or alias that it is a version of.
+func allowed(snapshot *discovery.Snapshot, grant *auth.Grant, deployment *discovery.Deployment) bool {
+	deployments, aliases := grant.AlsoAllowed()
+	return grant.AllowsDeployment(deployment.Subgraphs) || slices.Contains(deployments, deployment.ID) ||
+		slices.ContainsFunc(aliases, func(name string) bool {
+			alias := snapshot.Alias(name)
+			return alias != nil && slices.Contains(alias.Versions, deployment.ID)
+		})
 }
 
 // Served says which version a target resolves to.

@@ -65,10 +65,14 @@ func (o *Outcome) Shared() *Outcome {
 }
 
 // Reused counts an outcome that cost no fee as a query of q's key. It refuses, and counts
-// nothing, if the key's cap would have kept the answer's indexer from being paid.
+// nothing, if the key's quota is used up, or its cap would have kept the answer's indexer from being paid.
 func (d *Dispatcher) Reused(q *Query, o *Outcome) *Error {
+	if err := q.Grant.Begin(); err != nil {
+		return AuthError(err)
+	}
 	if o.Fee > 0 {
 		if err := q.Grant.Reserve(o.Fee); err != nil {
+			q.Grant.Abandon()
 			return AuthError(err)
 		}
 	}
@@ -84,7 +88,7 @@ func (d *Dispatcher) Reused(q *Query, o *Outcome) *Error {
 		record.ResponseBytes = new(len(o.Body))
 	}
 	d.opts.Exporter.Query(record)
-	q.Grant.Settle(o.Fee, 0)
+	d.settle(q, o.DeploymentID, o.Err != nil, o.Fee, 0)
 	d.metrics.countQuery(o.Err, took)
 	d.traces.keep(q, took, nil, nil)
 	d.logQuery(q, record, took, graph.Wei{})

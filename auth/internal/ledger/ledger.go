@@ -1,5 +1,5 @@
 // Package ledger counts each account's queries and spend, and holds it to its
-// rates and its monthly cap, across restarts (the spend file) and replicas (Redis).
+// rates, its quota and its monthly cap, across restarts (the spend file) and replicas (Redis).
 //
 //   - Admit, Reserve and Settle do no I/O and take no lock that all accounts
 //     share. They queue what they changed, and Run passes it on.
@@ -30,6 +30,8 @@ type Refusal struct {
 
 // OverCap refuses a fee that would pass the monthly cap.
 var OverCap = &Refusal{Message: "spend limit exceeded for this API key"}
+
+var overQuota = &Refusal{Message: "monthly query quota exceeded for this API key"}
 
 // Ledger holds an account for each key used this month, and the callers' meters.
 type Ledger struct {
@@ -131,7 +133,7 @@ func (l *Ledger) all(yield func(*account) bool) {
 func (l *Ledger) dropIdle(now time.Time) {
 	for a := range l.all {
 		a.mu.Lock()
-		if a.month < monthOf(now) && a.reserved == 0 && !a.standing {
+		if a.month < monthOf(now) && a.reserved == 0 && a.begun == 0 && !a.standing {
 			a.dropped = true
 			l.accounts.Delete(a.id)
 		}
@@ -209,11 +211,40 @@ func (l *Ledger) Reserve(id ID, amount, monthlyCap USD, now time.Time) *Refusal 
 	return nil
 }
 
-// Settle counts a query and what it spent, and releases what it reserved.
-func (l *Ledger) Settle(id ID, reserved, spent USD, now time.Time) {
+// Begin sets one of a month's queries aside until Settle. Other replicas' queries
+// count as of the last exchange with Redis.
+func (l *Ledger) Begin(id ID, quota uint64, now time.Time) *Refusal {
 	a := l.lock(id, now)
 	defer a.mu.Unlock()
-	a.reserved = a.reserved.minus(reserved)
+	if a.total().queries+a.begun >= quota {
+		return overQuota
+	}
+	a.begun++
+	return nil
+}
+
+// Hold is what a query has set aside, by Reserve and Begin.
+type Hold struct {
+	Fees    USD
+	Queries uint64
+}
+
+func (a *account) release(held Hold) {
+	a.reserved, a.begun = a.reserved.minus(held.Fees), a.begun-min(a.begun, held.Queries)
+}
+
+// Release gives back what was set aside, and counts nothing.
+func (l *Ledger) Release(id ID, held Hold, now time.Time) {
+	a := l.lock(id, now)
+	defer a.mu.Unlock()
+	a.release(held)
+}
+
+// Settle counts a query and what it spent, and releases what it held.
+func (l *Ledger) Settle(id ID, held Hold, spent USD, now time.Time) {
+	a := l.lock(id, now)
+	defer a.mu.Unlock()
+	a.release(held)
 	a.own = a.own.plus(count{spent, 1})
 	l.save(a)
 	l.share(a)
@@ -230,6 +261,7 @@ type account struct {
 	others   tallies // by earlier processes and other replicas
 	foreign  count   // at least the sum of others
 	reserved USD     // by queries in flight here
+	begun    uint64  // those queries, if there is a quota
 	lease    lease
 
 	awaitsSave, awaitsExchange bool

@@ -65,7 +65,7 @@ func (r *replica) Reserve(amount USD) *Refusal {
 }
 
 func (r *replica) Settle(reserved, spent USD) {
-	r.Ledger.Settle(testAccount, reserved, spent, time.Now())
+	r.Ledger.Settle(testAccount, Hold{Fees: reserved}, spent, time.Now())
 }
 
 // message returns a refusal's text, or "" for none.
