@@ -191,6 +191,9 @@ func TestWarnings(t *testing.T) {
 	for change, want := range map[string]string{
 		`/blocklists = []`: "blocklists: UNSAFE", // even beside the right key
 		`/api_keys/0/domains/0 = "https://example.com"`: "api_keys[0].domains[0]: matches no origin",
+		`/api_keys/0/subgraphs/0 = "swaps"`:             `so it allows nothing; a name goes in "aliases"`,
+		`/api_keys/0/aliases/0 = "swaps"`:               "api_keys[0].aliases[0]: allows nothing",
+		`/api_keys/0/id = "` + apiKeyText + `"`:         "api_keys[0].id: ignored",
 		`/x402/price = 0.0000019`:                       "x402.price: rounded down",
 		`/x402/price = 0`:                               "x402.price: UNSAFE",
 		`/x402/facilitator_headers/a b = "hunter2"`:     "left out: not a valid HTTP header",
@@ -205,6 +208,8 @@ func TestWarnings(t *testing.T) {
 	}
 	_, warnings, _ := sampleHost().parse(edit(sample("own.json"), `/aliases/swaps/0 = "`+strings.Repeat("ab", 32)+`"`))
 	contains(t, warnings, "aliases.swaps[0]: none of own_indexers lists this deployment")
+	_, warnings, _ = sampleHost().parse(edit(sample("own.json"), `/key_defaults = {"monthly_cap_usd": 5}`))
+	contains(t, warnings, "key_defaults.monthly_cap_usd: has no effect")
 }
 
 func TestManyWarningsDoNotHideAnUnsafeOne(t *testing.T) {

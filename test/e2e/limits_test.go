@@ -48,6 +48,7 @@ func newKeyed(t *testing.T, indexers int) keyed {
 func (k keyed) config(more gatewaytest.Settings) string {
 	return writeConfig(k.T, k.network, func(settings gatewaytest.Settings) {
 		settings["query_fees_target"], settings["exchange_rate_provider"] = feeTargetUSD, grtPerUSD
+		settings["cross_check"] = gatewaytest.Settings{"budget_share": 0} // every receipt is then a key's
 		for name, value := range more {
 			settings[name] = value
 		}

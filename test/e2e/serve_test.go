@@ -11,6 +11,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/dispatch"
 	"graphgateway/internal/testkit/gatewaytest"
 )
 
@@ -44,9 +45,11 @@ func TestEveryReceiptIsExportedOnce(t *testing.T) {
 		}
 	}
 	for _, query := range exportedQueries(t, network.KafkaAddr()) {
-		ids[query.RecordID] = true
-		if query.Result != "success" || query.APIKey != devnet.APIKey || *query.Subgraph != network.Subgraph() {
-			t.Errorf("record: %+v", query)
+		if query.User != dispatch.AuditUser { // an audit's receipts count too
+			ids[query.RecordID] = true
+			if query.Result != "success" || query.APIKey != devnet.APIKey || *query.Subgraph != network.Subgraph() {
+				t.Errorf("record: %+v", query)
+			}
 		}
 		for _, attempt := range query.Attempts {
 			if !attempt.Fee.IsZero() { // else it never connected, and no receipt left

@@ -8,6 +8,7 @@ import * as sse from 'graphql-sse';
 import * as ws from 'graphql-ws';
 import WebSocket from 'ws';
 
+globalThis.WebSocket ??= WebSocket; // Apollo's link looks there, and Node.js 20 has none
 const url = process.env.QUERY_URL;
 
 // A transport makes a client. Its subscribe gives results to next, and returns how to unsubscribe.
