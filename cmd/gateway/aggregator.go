@@ -10,6 +10,7 @@ import (
 type aggregatorCommand struct{ configFile }
 
 func (c *aggregatorCommand) Run(ctx context.Context) error {
+	hangups := catchHangups()
 	cfg, logs, err := c.load(os.Stdout)
 	if err != nil {
 		return err
@@ -19,5 +20,6 @@ func (c *aggregatorCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	go hangups.each(ctx, func() { aggregator.Reload(c.Config) })
 	return aggregator.Run(ctx)
 }

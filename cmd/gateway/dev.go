@@ -29,6 +29,7 @@ type devCommand struct {
 }
 
 func (c *devCommand) Run(ctx context.Context) error {
+	hangups := catchHangups()
 	dir, err := os.MkdirTemp("", "gateway-dev-")
 	if err != nil {
 		return err
@@ -53,7 +54,7 @@ func (c *devCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer logs.Close()
-	return runDev(ctx, network, file, cfg, logs)
+	return runDev(ctx, network, file, cfg, logs, hangups)
 }
 
 // writeConfig leaves a real file, so that the other commands can be tried on it.
@@ -73,7 +74,7 @@ func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir st
 	return file, os.WriteFile(file.Config, text, 0o600)
 }
 
-func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *config.Config, logs *logging.Logs) error {
+func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *config.Config, logs *logging.Logs, hangups hangups) error {
 	ports, err := app.Listen(cfg)
 	if err != nil {
 		return fmt.Errorf("%w (choose other ports with --port and --private-port)", err)
@@ -83,11 +84,12 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 		return err
 	}
 	panel := devpanel.New(network, "http://"+ports.Public.Addr().String())
-	gateway, err := app.New(cfg, app.Environment{Logs: logs, Version: ownVersion(), DevPanel: panel})
+	gateway, err := app.New(cfg, app.Environment{Logs: logs, ConfigPath: file.Config, Version: ownVersion(), DevPanel: panel})
 	if err != nil {
 		return err
 	}
 	services, ctx := errgroup.WithContext(ctx)
+	go hangups.each(ctx, func() { _, _ = gateway.Reload() }) // it logs its result
 	services.Go(func() error { return gateway.Run(ctx, ports) })
 	services.Go(func() error { return aggregator.Run(ctx) })
 	services.Go(func() error {

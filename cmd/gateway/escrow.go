@@ -13,6 +13,7 @@ type escrowCommand struct {
 }
 
 func (c *escrowCommand) Run(ctx context.Context) error {
+	hangups := catchHangups()
 	logTo := os.Stdout
 	if c.DryRun {
 		logTo = os.Stderr
@@ -25,5 +26,6 @@ func (c *escrowCommand) Run(ctx context.Context) error {
 	if c.DryRun {
 		return payments.PrintEscrowPlan(ctx, cfg, logs, os.Stdout)
 	}
+	go hangups.decline(ctx, logs)
 	return payments.RunEscrow(ctx, cfg, logs)
 }

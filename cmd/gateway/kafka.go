@@ -55,11 +55,13 @@ type rollupsCommand struct {
 }
 
 func (c *rollupsCommand) Run(ctx context.Context) error {
+	hangups := catchHangups()
 	cfg, logs, err := c.load(os.Stdout)
 	if err != nil {
 		return err
 	}
 	defer logs.Close()
+	go hangups.decline(ctx, logs)
 	if c.Metrics == "" {
 		return runRollups(ctx, cfg, logs, kafka.RollupOptions{})
 	}

@@ -10,6 +10,7 @@ import (
 type serveCommand struct{ configFile }
 
 func (c *serveCommand) Run(ctx context.Context) error {
+	hangups := catchHangups()
 	cfg, logs, err := c.load(os.Stdout)
 	if err != nil {
 		return err
@@ -19,9 +20,10 @@ func (c *serveCommand) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	gateway, err := app.New(cfg, app.Environment{Logs: logs, Version: ownVersion()})
+	gateway, err := app.New(cfg, app.Environment{Logs: logs, ConfigPath: c.Config, Version: ownVersion()})
 	if err != nil {
 		return err
 	}
+	go hangups.each(ctx, func() { _, _ = gateway.Reload() }) // it logs its result
 	return gateway.Run(ctx, ports)
 }

@@ -24,7 +24,7 @@ func Check(ctx context.Context, cfg *config.Config, env Environment, report *che
 		Name: "data_dir", Remedy: "name a directory that this user can write; without one, an outage can lose Kafka records",
 		Try: func(context.Context) (string, error) { return checkWritable(cfg.DataDir) },
 	}}
-	report.Run(ctx, slices.Concat(steps, g.networkChecks(), g.ownChecks(), g.kafkaChecks(report), g.keyChecks(), g.paymentChecks(report)))
+	report.Run(ctx, slices.Concat(steps, certificateChecks(cfg), g.networkChecks(), g.ownChecks(), g.kafkaChecks(report), g.keyChecks(), g.paymentChecks(report)))
 }
 
 // checkWritable tries the directory or, if it does not exist yet, the nearest one above.
@@ -73,7 +73,7 @@ func (g *Gateway) ownChecks() (steps []check.Step) {
 }
 
 func (g *Gateway) keyChecks() []check.Step {
-	options, err := g.keyOptions()
+	options, err := g.keyOptions(g.cfg)
 	steps := []check.Step{{
 		Name: "api_keys", Remedy: "list a key that is ACTIVE, or check the source's url and auth, or its topic",
 		Try: func(ctx context.Context) (string, error) {
@@ -110,6 +110,7 @@ func CheckQueries(ctx context.Context, cfg config.Config, env Environment, repor
 	// A spool of its own, and no saved state, so that it can run beside a gateway.
 	env.SpoolDir = filepath.Join(cfg.DataDir, "check-spool")
 	cfg.DataDir, cfg.APIKeys, cfg.RedisURL, cfg.X402 = "", config.APIKeys{}, config.Secret{}, nil
+	cfg.TLS = nil
 	g, err := New(&cfg, env)
 	if err != nil {
 		return err

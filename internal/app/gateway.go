@@ -41,6 +41,8 @@ import (
 // Environment is what a gateway takes from its process.
 type Environment struct {
 	Logs *logging.Logs
+	// ConfigPath names the file that Reload reads.
+	ConfigPath string
 	// Version is the program's.
 	Version string
 	// SpoolDir replaces the export spool in data_dir.
@@ -54,7 +56,7 @@ type Environment struct {
 
 // Gateway is the query service, with everything that it runs in the background.
 type Gateway struct {
-	cfg      *config.Config
+	cfg      *config.Config // as at the start; reloads has what is in force
 	env      Environment
 	log      *slog.Logger
 	registry *prometheus.Registry
@@ -68,11 +70,16 @@ type Gateway struct {
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
 	answers    *answers.Service
+	live       *live.Hub
+	chains     *chain.Set
 	monotonic  *monotonic.Service
 	auditor    *crosscheck.Auditor
 	book       *standing.Book
 	public     *server.Server
 	private    *console.Console
+
+	reloads     *reloads
+	certificate *Certificate // nil without tls
 
 	publicPort atomic.Int64 // once it listens
 	draining   atomic.Bool
@@ -81,11 +88,15 @@ type Gateway struct {
 // New builds a gateway. It must then be Run, which also releases what New opens.
 func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	g := &Gateway{cfg: cfg, env: env, log: env.Logs.For("gateway"), registry: NewRegistry(env.Logs)}
+	g.reloads = newReloads(cfg, g.registry)
 	var err error
+	if g.certificate, err = OpenCertificate("tls", cfg.TLS, g.log, g.registry); err != nil {
+		return nil, err
+	}
 	if g.kafka, err = KafkaSettings(cfg, g.log); err != nil {
 		return nil, err
 	}
-	keyOptions, err := g.keyOptions()
+	keyOptions, err := g.keyOptions(cfg)
 	if err != nil {
 		return nil, err
 	}
@@ -96,7 +107,7 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 		return nil, err
 	}
 	chains := chain.NewSet(cfg.DiscoveryInterval, ownIDs(cfg)...)
-	g.book = standing.NewBook(chains)
+	g.chains, g.book = chains, standing.NewBook(chains)
 	g.client = indexer.NewClient(clientOptions(cfg, env))
 	if g.discovery, err = discovery.New(g.discoveryOptions(chains)); err != nil {
 		return nil, fmt.Errorf("discovery: %w", err)
@@ -129,6 +140,7 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	g.monotonic = monotonic.New(g.monotonicOptions(floorsRedis))
 	g.auditor = crosscheck.New(g.auditOptions(parser))
 	g.private = console.New(g.consoleOptions())
+	g.live = live.New(g.liveOptions())
 	g.public = server.New(g.serverOptions())
 	return g, nil
 }
@@ -154,23 +166,20 @@ func signerAddress(cfg *config.Config) graph.Address {
 }
 
 func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dispatch.Options {
-	limits := g.cfg.Limits
 	options := dispatch.Options{
-		Discovery:      g.discovery,
-		Chains:         chains,
-		Book:           g.book,
-		Parser:         parser,
-		Client:         g.client,
-		Exporter:       g.exporter,
-		GRTPerUSD:      func() float64 { return 0 },
-		Hedged:         g.cfg.Hedged,
-		MaxBudgets:     limits.MaxBudgetsPerQuery,
-		IndexerTimeout: limits.IndexerTimeout,
-		QueryTimeout:   limits.QueryTimeout,
-		Observe:        func(round dispatch.Round) { g.auditor.Observe(&round) },
-		QueryLog:       g.env.Logs.For("client_request"),
-		AttemptLog:     g.env.Logs.For("indexer_request"),
-		Metrics:        g.registry,
+		Discovery:  g.discovery,
+		Chains:     chains,
+		Book:       g.book,
+		Parser:     parser,
+		Client:     g.client,
+		Exporter:   g.exporter,
+		GRTPerUSD:  func() float64 { return 0 },
+		Hedged:     g.cfg.Hedged,
+		Limits:     searchLimits(g.cfg.Limits),
+		Observe:    func(round dispatch.Round) { g.auditor.Observe(&round) },
+		QueryLog:   g.env.Logs.For("client_request"),
+		AttemptLog: g.env.Logs.For("indexer_request"),
+		Metrics:    g.registry,
 	}
 	if network := g.cfg.Network; network != nil {
 		options.Issuer, options.GRTPerUSD, options.TargetUSD = issuer(network), g.rate.GRTPerUSD, network.QueryFeesTargetUSD
@@ -182,7 +191,7 @@ func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
 		Serve:           g.monotonic.Serve,
 		Dispatcher:      g.dispatcher,
-		Live:            live.New(g.liveOptions()),
+		Live:            g.live,
 		Keys:            g.keys,
 		Till:            g.till,
 		Blocklist:       g.discovery.Blocklist,
@@ -222,7 +231,7 @@ func (g *Gateway) notReady() string {
 		return "waiting for the API keys"
 	case g.discovery.Snapshot() == nil:
 		return "waiting for the network subgraph and the first probes"
-	case g.rate != nil && g.rate.GRTPerUSD() == 0 && len(g.cfg.OwnIndexers) == 0:
+	case g.rate != nil && g.rate.GRTPerUSD() == 0 && len(g.reloads.inForce.Load().OwnIndexers) == 0:
 		return "waiting for the exchange rate"
 	}
 	return ""

@@ -56,16 +56,13 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 		BlockedNetworks: cfg.BlockedNetworks,
 		ChainAliases:    cfg.ChainAliases,
 		DataDir:         cfg.DataDir,
+		OwnIndexers:     ownIndexers(cfg),
 		Aliases:         cfg.Aliases,
 		IndexerClient:   g.client.Guarded(),
 		TrustedClient:   g.client.Trusted(),
 		OnHead:          chains.Probed,
 		Logger:          g.env.Logs.For("discovery"),
 		Metrics:         g.registry,
-	}
-	for _, own := range cfg.OwnIndexers {
-		options.OwnIndexers = append(options.OwnIndexers,
-			discovery.OwnIndexer{Name: own.Name, URL: ownBase(own), Token: own.Auth.Reveal(), Deployments: own.Deployments})
 	}
 	if network := cfg.Network; network != nil {
 		options.NetworkName = strconv.FormatUint(network.Receipts.ChainID, 10) + "/" + network.SubgraphService.String()
@@ -76,6 +73,13 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 		}
 	}
 	return options
+}
+
+func ownIndexers(cfg *config.Config) (indexers []discovery.OwnIndexer) {
+	for _, own := range cfg.OwnIndexers {
+		indexers = append(indexers, discovery.OwnIndexer{Name: own.Name, URL: ownBase(own), Token: own.Auth.Reveal(), Deployments: own.Deployments})
+	}
+	return indexers
 }
 
 func ownIDs(cfg *config.Config) (ids []graph.IndexerID) {
@@ -93,8 +97,8 @@ func trustedIndexer(trusted config.TrustedIndexer) discovery.TrustedIndexer {
 	return discovery.TrustedIndexer{URL: trusted.URL, Token: trusted.Auth.Reveal()}
 }
 
-func (g *Gateway) keyOptions() (auth.Options, error) {
-	cfg, source := g.cfg, g.cfg.APIKeys
+func (g *Gateway) keyOptions(cfg *config.Config) (auth.Options, error) {
+	source := cfg.APIKeys
 	options := auth.Options{
 		URL:              source.URL,
 		URLToken:         source.Auth.Reveal(),

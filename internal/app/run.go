@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
+	"log"
 	"net"
 	"net/http"
 	"strconv"
@@ -60,12 +60,12 @@ func (g *Gateway) Run(ctx context.Context, ports Ports) error {
 	for _, run := range g.backgroundParts() {
 		parts.Go(func() error { return run(failed) })
 	}
-	public, private := g.httpServer(g.closingWhileDraining(g.public)), g.httpServer(g.private)
+	public, private := g.httpServer(g.closingWhileDraining(g.withWriteDeadline(g.public))), g.httpServer(g.private)
 	if ports.Public != nil {
 		if address, ok := ports.Public.Addr().(*net.TCPAddr); ok {
 			g.publicPort.Store(int64(address.Port))
 		}
-		parts.Go(func() error { return serve(public, ports.Public) })
+		parts.Go(func() error { return serve(public, g.certificate.Secure(ports.Public)) })
 		parts.Go(func() error { return serve(private, ports.Private) })
 		g.log.Info("listening", "api", ports.Public.Addr().String(), "metrics", ports.Private.Addr().String())
 	}
@@ -161,7 +161,8 @@ func (g *Gateway) httpServer(handler http.Handler) *http.Server {
 		WriteTimeout:      g.cfg.Limits.QueryTimeout + writeAllowance,
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeaderBytes,
-		ErrorLog:          slog.NewLogLogger(g.log.Handler(), slog.LevelWarn),
+		ErrorLog:          log.New(serverLog{g.log}, "", 0),
+		HTTP2:             &http.HTTP2Config{WriteByteTimeout: writeAllowance},
 	}
 }
 

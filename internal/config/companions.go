@@ -15,6 +15,7 @@ const needsNetwork = "needs the network's keys, such as receipts; own indexers a
 type Aggregator struct {
 	Host                       string // empty: all interfaces
 	Port, PortMetrics          uint16
+	TLS                        *TLS // nil: plain HTTP
 	ExtraSigners               []graph.Address
 	MaxRequestBytes            int64
 	MaxReceipts, MaxConcurrent int
@@ -48,6 +49,7 @@ func (a *Aggregator) read(o *object) {
 	if collide(a.Host, a.Port, a.Host, a.PortMetrics) {
 		portMetrics.fail("must differ from aggregator.port")
 	}
+	a.TLS = readTLS(o)
 	a.ExtraSigners = list(o.get("extra_signers"), value.address)
 	a.MaxRequestBytes = int64(o.get("max_request_bytes").count(10 << 20))
 	a.MaxReceipts = o.get("max_receipts").count(25_000)

@@ -25,6 +25,7 @@ import (
 type Config struct {
 	HostAPI, HostMetrics string // empty: all interfaces
 	PortAPI, PortMetrics uint16 // 0: any free port
+	TLS                  *TLS   // nil: plain HTTP
 	DataDir              string
 	GraphEnvID           string
 	LogJSON              bool
@@ -124,6 +125,7 @@ func (c *Config) readProcess(o *object) {
 	c.HostAPI = o.guard("host_api", "the public port listens on all interfaces").host()
 	c.HostMetrics = o.guard("host_metrics", "the private port listens on all interfaces").host()
 	c.PortAPI = o.get("port_api").port(7700)
+	c.TLS = readTLS(o)
 	portMetrics := o.get("port_metrics")
 	c.PortMetrics = portMetrics.port(7301)
 	if collide(c.HostAPI, c.PortAPI, c.HostMetrics, c.PortMetrics) {

@@ -37,6 +37,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 	equal(t, meaning(sampleHost().clean(t, sample("full.json"))), &Config{
 		HostAPI: "127.0.0.1", PortAPI: 8001, HostMetrics: "::1", PortMetrics: 8002,
 		AdminToken: NewSecret("hunter2-admin-token"), ShutdownDelay: 5 * time.Second,
+		TLS:     &TLS{"/etc/gateway/chain.pem", "/etc/gateway/key.pem"},
 		DataDir: "/etc/gateway/state", GraphEnvID: "zürich", LogJSON: true, PublicNetworkAPI: true,
 		APIKeys: APIKeys{Fixed: []Key{{
 			Key: NewSecret(apiKeyText), UserAddress: "alice", QueryStatus: "SERVICE_SHUTOFF",
@@ -81,6 +82,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 		},
 		Aggregator: &Aggregator{
 			Host: "localhost", Port: 8003, PortMetrics: 8004, ExtraSigners: []graph.Address{{19: 0xa6}},
+			TLS:             &TLS{"/etc/aggregator/chain.pem", "/etc/aggregator/key.pem"},
 			MaxRequestBytes: 1003, MaxReceipts: 21, MaxConcurrent: 22, Timeout: 23 * time.Second,
 		},
 		Escrow: &Escrow{

@@ -21,7 +21,7 @@ func (s *search) retryForBlock(c *candidate, latest uint64, now time.Time) {
 		return
 	}
 	head := s.chainOf(c).Head()
-	deadline := s.query.Received.Add(min(max(5*head.BlockTime/2, 5*time.Second), s.d.opts.QueryTimeout/2))
+	deadline := s.query.Received.Add(min(max(5*head.BlockTime/2, 5*time.Second), s.limits.QueryTimeout/2))
 	claims := func(other *candidate) bool { return other.Progress.Block.Number >= s.needed }
 	if !now.Add(head.Span(s.needed - latest - 1)).Before(deadline) {
 		if s.pause > 0 && !now.Before(deadline) {

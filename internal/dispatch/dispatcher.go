@@ -54,10 +54,8 @@ type Options struct {
 	GRTPerUSD func() float64
 	TargetUSD float64
 
-	Hedged         bool
-	MaxBudgets     int
-	IndexerTimeout time.Duration
-	QueryTimeout   time.Duration
+	Hedged bool
+	Limits Limits
 
 	// Observe is told of every query, once its client has the answer. It must not block.
 	Observe func(Round)
@@ -68,6 +66,12 @@ type Options struct {
 	Metrics              prometheus.Registerer
 }
 
+// Limits bound one query.
+type Limits struct {
+	MaxBudgets                   int
+	IndexerTimeout, QueryTimeout time.Duration
+}
+
 // Dispatcher serves queries. It is safe for concurrent use.
 type Dispatcher struct {
 	opts    Options
@@ -76,6 +80,7 @@ type Dispatcher struct {
 	metrics *metrics
 	traces  traces
 	budget  atomic.Pointer[budget]
+	limits  atomic.Pointer[Limits]
 
 	// Record ids are this process's random prefix and a counter.
 	recordPrefix string
@@ -101,9 +106,13 @@ func New(opts Options) *Dispatcher {
 		aborted:      make(chan struct{}),
 	}
 	d.budget.Store(&budget{})
+	d.SetLimits(opts.Limits)
 	d.metrics = newMetrics(opts.Metrics, opts.Chains)
 	return d
 }
+
+// SetLimits replaces those of the Options. A search under way keeps its own.
+func (d *Dispatcher) SetLimits(limits Limits) { d.limits.Store(&limits) }
 
 // Run adjusts the fee floor until ctx ends.
 func (d *Dispatcher) Run(ctx context.Context) error {

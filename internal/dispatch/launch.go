@@ -99,7 +99,7 @@ func (s *search) census(now time.Time) (onTime, free int, spare []*attempt) {
 			onTime++
 		}
 	}
-	allowed := selection.MaxPicks*int(1+now.Sub(s.query.Received)/s.d.opts.IndexerTimeout) - s.abandoned
+	allowed := selection.MaxPicks*int(1+now.Sub(s.query.Received)/s.limits.IndexerTimeout) - s.abandoned
 	return onTime, free, spare[:min(len(spare), max(allowed, 0))]
 }
 
@@ -176,7 +176,7 @@ func (s *search) pay(a *attempt, sharers int) bool {
 	if c.own() {
 		return true
 	}
-	left := s.terms.Budget.Mul(uint64(s.d.opts.MaxBudgets)).Sub(s.fees)
+	left := s.terms.Budget.Mul(uint64(s.limits.MaxBudgets)).Sub(s.fees)
 	fee := s.terms.Fee(c.Price, sharers)
 	if !c.owed.IsZero() {
 		fee, c.owed = c.owed, graph.Wei{}
@@ -212,8 +212,8 @@ func (s *search) launch(round []*attempt, now time.Time) {
 	// Each pair of attempts given up makes it likelier that the query is a slow one.
 	patience := 1 + s.abandoned/2
 	for _, a := range round {
-		a.wording, a.startedAt, a.deadline = s.wording, now, now.Add(s.d.opts.IndexerTimeout)
-		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.Overdue, s.d.opts.IndexerTimeout/2))
+		a.wording, a.startedAt, a.deadline = s.wording, now, now.Add(s.limits.IndexerTimeout)
+		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.Overdue, s.limits.IndexerTimeout/2))
 		if a.lateAt = a.overdueAt; s.d.opts.Hedged {
 			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.Late))
 		}

@@ -21,8 +21,9 @@ const largeBody = 256 << 10
 // client's until there is an outcome, then the aftermath's.
 type search struct {
 	*plan
-	d     *Dispatcher
-	query Query // a copy, since the aftermath outlives the caller's use of it
+	d      *Dispatcher
+	limits *Limits
+	query  Query // a copy, since the aftermath outlives the caller's use of it
 
 	wording    *wording // of the next attempt
 	unpinnable bool
@@ -63,6 +64,7 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 	s := &search{
 		plan:     p,
 		d:        d,
+		limits:   d.limits.Load(),
 		query:    *q,
 		wording:  &p.unpinned,
 		events:   make(chan *attempt, selection.MaxPicks),
@@ -108,7 +110,7 @@ func (d *Dispatcher) logPanic(panicked any) {
 
 // run returns with a winner, or once indexers, time or money have run out.
 func (s *search) run(ctx context.Context) {
-	deadline := s.query.Received.Add(s.d.opts.QueryTimeout)
+	deadline := s.query.Received.Add(s.limits.QueryTimeout)
 	for s.winner == nil {
 		now := time.Now()
 		if s.aborted == nil {

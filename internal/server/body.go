@@ -28,7 +28,7 @@ func (s *Server) readBody(w http.ResponseWriter, r *http.Request, q *dispatch.Qu
 	if r.Method != http.MethodPost {
 		return 0, s.readParams(r, q)
 	}
-	limit := s.opts.MaxRequestBytes
+	limit := s.maxRequestBytes.Load()
 	if r.ContentLength > limit {
 		return 0, s.tooLarge()
 	}
@@ -78,7 +78,7 @@ func contentType(header http.Header) string {
 }
 
 func (s *Server) readParams(r *http.Request, q *dispatch.Query) *dispatch.Error {
-	if int64(len(r.URL.RawQuery)) > s.opts.MaxRequestBytes {
+	if int64(len(r.URL.RawQuery)) > s.maxRequestBytes.Load() {
 		return s.tooLarge()
 	}
 	var err error
@@ -102,7 +102,7 @@ func (s *Server) bodyError(err error) *dispatch.Error {
 }
 
 func (s *Server) tooLarge() *dispatch.Error {
-	refusal := dispatch.BadQuery(fmt.Sprintf("the request is larger than %d bytes (max_request_bytes)", s.opts.MaxRequestBytes))
+	refusal := dispatch.BadQuery(fmt.Sprintf("the request is larger than %d bytes (max_request_bytes)", s.maxRequestBytes.Load()))
 	refusal.Code = dispatch.CodeTooLarge
 	return refusal
 }

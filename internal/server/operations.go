@@ -83,7 +83,7 @@ func (k *socket) admit(q *dispatch.Query, others int) (refusal *dispatch.Error) 
 	if err := q.Grant.Admit(k.caller.Address); err != nil {
 		return dispatch.AuthError(err)
 	}
-	if int64(len(q.Body)) > k.server.opts.MaxRequestBytes {
+	if int64(len(q.Body)) > k.server.maxRequestBytes.Load() {
 		return k.server.tooLarge()
 	}
 	return k.refusal

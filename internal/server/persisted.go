@@ -33,7 +33,7 @@ func (s *Server) expand(q *dispatch.Query) *dispatch.Error {
 	switch {
 	case err != nil:
 		return unreadable(err)
-	case int64(len(body)) > s.opts.MaxRequestBytes:
+	case int64(len(body)) > s.maxRequestBytes.Load():
 		return s.tooLarge()
 	case body != nil:
 		q.Params, q.ContentType, q.Body = nil, jsonType, body

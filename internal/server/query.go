@@ -86,7 +86,7 @@ func (s *Server) withQuery(w http.ResponseWriter, r *http.Request, grant grantor
 }
 
 func (s *Server) checkRoom(inFlight int64) *dispatch.Error {
-	if inFlight > int64(s.opts.MaxInFlight) {
+	if inFlight > s.maxInFlight.Load() {
 		return dispatch.Overloaded("the gateway is serving as many queries as it may (max_in_flight)")
 	}
 	return nil

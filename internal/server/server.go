@@ -73,6 +73,8 @@ type Server struct {
 	refusals *prometheus.CounterVec
 	streams  *streams
 
+	maxRequestBytes, maxInFlight atomic.Int64
+
 	idPrefix   string
 	requests   atomic.Uint64
 	inFlight   atomic.Int64
@@ -93,8 +95,15 @@ func New(opts Options) *Server {
 	s.refusals.WithLabelValues(string(dispatch.CodeOverloaded)) // its alert would miss a series that is born at 1
 	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_queries_in_flight", Help: "Client queries being served."},
 		func() float64 { return float64(s.inFlight.Load()) })
+	s.SetLimits(opts.MaxRequestBytes, opts.MaxInFlight)
 	s.route()
 	return s
+}
+
+// SetLimits replaces those of the Options, for the requests that come after.
+func (s *Server) SetLimits(maxRequestBytes int64, maxInFlight int) {
+	s.maxRequestBytes.Store(maxRequestBytes)
+	s.maxInFlight.Store(int64(maxInFlight))
 }
 
 // Patterns lists the routes, as http.ServeMux spells them.

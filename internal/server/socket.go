@@ -187,7 +187,7 @@ func (k *socket) init(payload json.RawMessage) (websocket.StatusCode, string) {
 		}
 		return closeForbidden, refusal.Message
 	}
-	k.conn.SetReadLimit(min(k.server.opts.MaxRequestBytes, live.MaxRequestBytes) + maxInitBytes)
+	k.conn.SetReadLimit(min(k.server.maxRequestBytes.Load(), live.MaxRequestBytes) + maxInitBytes)
 	k.mu.Lock()
 	k.timer.Stop()
 	k.timer, k.idleSince = time.AfterFunc(keepAliveEvery, k.keepAlive), time.Now()

@@ -76,8 +76,7 @@ type Till struct {
 	offer       Offer
 	facilitator *facilitator
 	claims      claims
-	unpaidFor   time.Duration
-	maxOpen     int64
+	limits      atomic.Pointer[limits]
 	log         *slog.Logger
 	results     *prometheus.CounterVec
 	journalDir  string
@@ -114,13 +113,12 @@ func New(options Options) (*Till, error) {
 		facilitator: client,
 		journalDir:  options.JournalDir,
 		claims:      store,
-		unpaidFor:   options.QueryTimeout + time.Minute, // outlasts any ticket
-		maxOpen:     int64(max(options.MaxOpen, 1)),
 		log:         cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
 		results: promauto.With(options.Metrics).NewCounterVec(prometheus.CounterOpts{
 			Name: "gw_x402_requests_total", Help: "Requests on the x402 routes, by what became of their payment.",
 		}, []string{"result"}),
 	}
+	t.SetLimits(options.QueryTimeout, options.MaxOpen)
 	t.settleCtx, t.cutOff = context.WithCancel(context.Background())
 	for _, result := range allResults {
 		t.results.WithLabelValues(string(result)) // increase() misses a series that is born at 1
@@ -129,6 +127,16 @@ func New(options Options) (*Till, error) {
 		t.log.Warn("settlements that an earlier process left open may go unreported", "error", err)
 	}
 	return t, nil
+}
+
+type limits struct {
+	unpaidFor time.Duration // outlasts any ticket
+	maxOpen   int64
+}
+
+// SetLimits replaces those of the Options, for the payments that come after.
+func (t *Till) SetLimits(queryTimeout time.Duration, maxOpen int) {
+	t.limits.Store(&limits{queryTimeout + time.Minute, int64(max(maxOpen, 1))})
 }
 
 // Drain begins a shutdown, and returns at once. Settlements go on for as long as
@@ -197,7 +205,7 @@ func (t *Till) Accept(ctx context.Context, payment *Payment) (ticket *Ticket, re
 			t.open.Add(-1)
 		}
 	}()
-	if t.open.Add(1) > t.maxOpen {
+	if t.open.Add(1) > t.limits.Load().maxOpen {
 		return nil, t.refuse(Unavailable, "the gateway is taking as many payments as it may", "")
 	}
 	request := &Request{Version, payment, t.offer}
@@ -208,7 +216,8 @@ func (t *Till) Accept(ctx context.Context, payment *Payment) (ticket *Ticket, re
 	ctx = context.WithoutCancel(ctx)
 	authorization := &payment.Payload.Authorization
 	c := claim{authorization.From, *authorization.Nonce}
-	switch err := t.claims.take(ctx, c, t.claimTime(authorization), t.unpaidFor); {
+	unpaidFor := t.limits.Load().unpaidFor
+	switch err := t.claims.take(ctx, c, max(claimTime(authorization), unpaidFor), unpaidFor); {
 	case errors.Is(err, errReplayed):
 		return nil, t.refuse(Replayed, verificationFailed+err.Error(), "")
 	case errors.Is(err, errTooManyUnpaid):
@@ -235,12 +244,12 @@ func (t *Till) verify(ctx context.Context, request *Request) *Refusal {
 	return nil
 }
 
-func (t *Till) claimTime(authorization *Authorization) time.Duration {
+func claimTime(authorization *Authorization) time.Duration {
 	left := longestClaim
 	if end := authorization.ValidBefore; end.LtUint64(uint64(time.Now().Add(longestClaim).Unix())) {
 		left = time.Until(time.Unix(int64(end.Uint64()), 0))
 	}
-	return max(left+clockSlack, t.unpaidFor)
+	return left + clockSlack
 }
 
 func (t *Till) refuse(result Result, message, details string) *Refusal {

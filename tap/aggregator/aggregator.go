@@ -135,6 +135,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		})
 	})
 	server.Protocols.SetHTTP1(true)
+	server.Protocols.SetHTTP2(true) // for a TLS listener
 	server.Protocols.SetUnencryptedHTTP2(true)
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()

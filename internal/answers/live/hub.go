@@ -19,6 +19,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -64,6 +65,7 @@ type Options struct {
 type Hub struct {
 	opts    Options
 	metrics *metrics
+	limits  atomic.Pointer[Limits]
 	running sync.WaitGroup // pollers
 
 	// mu also guards the pollers and subscriptions. It is never held across a call out, except to wake.
@@ -76,11 +78,16 @@ type Hub struct {
 
 // New returns an empty Hub.
 func New(opts Options) *Hub {
-	return &Hub{opts: opts, metrics: newMetrics(opts.Metrics), pollers: map[pollerKey]*poller{}}
+	h := &Hub{opts: opts, metrics: newMetrics(opts.Metrics), pollers: map[pollerKey]*poller{}}
+	h.SetLimits(opts.Limits)
+	return h
 }
 
-// Limits returns those that the Hub was made with.
-func (h *Hub) Limits() Limits { return h.opts.Limits }
+// Limits returns those in force.
+func (h *Hub) Limits() Limits { return *h.limits.Load() }
+
+// SetLimits replaces them. Lower counts end no subscription, and a poller keeps its interval.
+func (h *Hub) SetLimits(limits Limits) { h.limits.Store(&limits) }
 
 // Caller is what a subscriber authenticated with.
 type Caller struct {
@@ -106,7 +113,7 @@ func (h *Hub) Subscribe(q *dispatch.Query, caller Caller, wake func()) (*Subscri
 	if h.closed {
 		return nil, dispatch.Overloaded("the gateway is shutting down")
 	}
-	if refusal := h.quota.Take(caller.Key, h.opts.Limits, "subscriptions"); refusal != nil {
+	if refusal := h.quota.Take(caller.Key, h.Limits(), "subscriptions"); refusal != nil {
 		return nil, refusal
 	}
 	p := h.pollers[key]

@@ -55,7 +55,7 @@ func newPoller(h *Hub, key pollerKey, q *dispatch.Query, wishes dispatch.Wishes)
 	request.Variables = slices.Clone(request.Variables) // they lie in the client's body, which may be far larger
 	return &poller{
 		hub: h, key: key, target: q.Target, wishes: wishes, request: &request,
-		pace: pace{least: h.opts.Limits.Interval}, accounts: map[string]*account{},
+		pace: pace{least: h.Limits().Interval}, accounts: map[string]*account{},
 	}
 }
 
@@ -167,7 +167,7 @@ func (p *poller) blockOf(o *dispatch.Outcome, asked uint64) uint64 {
 
 // examine reports whether an outcome can be pushed, and if not, the end that it calls for if it lasts.
 func (p *poller) examine(o *dispatch.Outcome) (end *End, sound bool) {
-	switch largest := p.hub.opts.Limits.MaxBytes / largestShare / copies; {
+	switch largest := p.hub.Limits().MaxBytes / largestShare / copies; {
 	case o.Err != nil && o.Err.Retryable:
 		return nil, false
 	case o.Err != nil:

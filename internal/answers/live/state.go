@@ -40,7 +40,7 @@ func (p *poller) publish(push *Push, payer *Subscription) pollResult {
 // hold counts the poller's memory with an answer of that size, if there is room.
 func (p *poller) hold(answerBytes int) bool {
 	bytes := int64(pollerOverhead + copies*(len(p.request.Body)+answerBytes))
-	if p.hub.bytes+bytes-p.bytes > p.hub.opts.Limits.MaxBytes {
+	if bytes > p.bytes && p.hub.bytes+bytes-p.bytes > p.hub.Limits().MaxBytes {
 		return false
 	}
 	p.setBytes(bytes)

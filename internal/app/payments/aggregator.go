@@ -20,7 +20,10 @@ import (
 	"graphgateway/tap/aggregator"
 )
 
-const flushTimeout = 5 * time.Second
+const (
+	flushTimeout = 5 * time.Second
+	tlsKey       = "aggregator.tls"
+)
 
 // Aggregator is an aggregator with its ports and its Kafka spool.
 type Aggregator struct {
@@ -29,6 +32,8 @@ type Aggregator struct {
 	exporter        *kafka.Exporter
 	metrics         prometheus.Gatherer
 	public, private net.Listener
+	certificate     *app.Certificate // nil without tls
+	reloadFailed    prometheus.Gauge
 }
 
 // NewAggregator opens the ports and the spool. It must then be Run, which releases them.
@@ -52,6 +57,10 @@ func NewAggregator(cfg *config.Config, logs *logging.Logs) (_ *Aggregator, err e
 	registry, exports := app.NewRegistry(logs), prometheus.NewRegistry()
 	a.metrics = prometheus.Gatherers{registry, exports}
 	countPublishing(registry, exports)
+	a.reloadFailed = app.ReloadFailedGauge(registry)
+	if a.certificate, err = app.OpenCertificate(tlsKey, settings.TLS, a.log, registry); err != nil {
+		return nil, err
+	}
 	if a.exporter, err = newRAVExporter(cfg, logs.For("kafka"), exports); err != nil {
 		return nil, err
 	}
@@ -99,12 +108,38 @@ func countPublishing(registry prometheus.Registerer, exports prometheus.Gatherer
 }
 
 // URL returns where indexers reach it.
-func (a *Aggregator) URL() string { return "http://" + a.public.Addr().String() }
+func (a *Aggregator) URL() string {
+	if a.certificate != nil {
+		return "https://" + a.public.Addr().String()
+	}
+	return "http://" + a.public.Addr().String()
+}
+
+// Reload takes the certificate that the config file now names, and logs the result.
+func (a *Aggregator) Reload(configPath string) {
+	changed, err := a.renew(configPath)
+	if err != nil {
+		a.reloadFailed.Set(1)
+		a.log.Error("the reload was refused, and nothing has changed", "error", err)
+		return
+	}
+	a.reloadFailed.Set(0)
+	a.log.Info("reloaded; of the aggregator's settings only a certificate changes without a restart", "new_certificate", changed)
+}
+
+func (a *Aggregator) renew(configPath string) (changed bool, err error) {
+	cfg, _, err := config.Load(configPath)
+	if err != nil || cfg.Aggregator == nil {
+		return false, err
+	}
+	renewal, err := a.certificate.Read(tlsKey, cfg.Aggregator.TLS)
+	return a.certificate.Use(renewal), err
+}
 
 // Run serves until ctx ends.
 func (a *Aggregator) Run(ctx context.Context) error {
 	a.log.Info("aggregator listening", "address", a.public.Addr().String(), "metrics", a.private.Addr().String())
-	err := withMetrics(ctx, a.private, a.metrics, func(ctx context.Context) error { return a.server.Serve(ctx, a.public) })
+	err := withMetrics(ctx, a.private, a.metrics, func(ctx context.Context) error { return a.server.Serve(ctx, a.certificate.Secure(a.public)) })
 	return errors.Join(err, a.release())
 }
 
