@@ -7,10 +7,10 @@ package gatewaytest
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"path/filepath"
 	"sync"
 	"testing"
 	"time"
@@ -35,6 +35,8 @@ type Gateway struct {
 	App     *app.Gateway
 	Net     *devnet.Network
 	Private Client
+	// ConfigPath is the file that App.Reload reads.
+	ConfigPath string
 
 	log  lockedBuffer
 	stop func()
@@ -66,7 +68,7 @@ func Launch(t testing.TB, network *devnet.Network, inMemory bool, edit func(Sett
 	if inMemory {
 		return launch(t, network, cfg, network.Dial, app.Ports{})
 	}
-	listeners, err := app.Listen(cfg)
+	listeners, err := app.Listen(cfg.Config)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -102,12 +104,12 @@ func (g *Gateway) connect(listeners app.Ports, dial Dial) {
 	g.Private = Client{"http://" + listeners.Private.Addr().String(), client}
 }
 
-func launch(t testing.TB, network *devnet.Network, cfg *config.Config, dial Dial, listeners app.Ports) *Gateway {
+func launch(t testing.TB, network *devnet.Network, cfg configFile, dial Dial, listeners app.Ports) *Gateway {
 	t.Helper()
-	g := &Gateway{Net: network}
-	env := app.Environment{Logs: logging.New(&g.log, "debug", true), Version: "v0.0.1-test", Dial: dial}
+	g := &Gateway{Net: network, ConfigPath: cfg.path}
+	env := app.Environment{Logs: logging.New(&g.log, "debug", true), ConfigPath: cfg.path, Version: "v0.0.1-test", Dial: dial}
 	var err error
-	if g.App, err = app.New(cfg, env); err != nil {
+	if g.App, err = app.New(cfg.Config, env); err != nil {
 		env.Logs.Close()
 		t.Fatal(err)
 	}
@@ -127,7 +129,12 @@ func launch(t testing.TB, network *devnet.Network, cfg *config.Config, dial Dial
 	return g
 }
 
-func parse(t testing.TB, network *devnet.Network, edit func(Settings)) *config.Config {
+type configFile struct {
+	*config.Config
+	path string
+}
+
+func parse(t testing.TB, network *devnet.Network, edit func(Settings)) configFile {
 	t.Helper()
 	settings := network.Config()
 	settings["data_dir"] = t.TempDir()
@@ -135,15 +142,13 @@ func parse(t testing.TB, network *devnet.Network, edit func(Settings)) *config.C
 	if edit != nil {
 		edit(settings)
 	}
-	text, err := json.Marshal(settings)
-	if err != nil {
-		t.Fatal(err)
-	}
-	cfg, warnings, err := config.Parse(text, ".")
+	path := filepath.Join(t.TempDir(), "config.json")
+	write(t, path, settings)
+	cfg, warnings, err := config.Load(path)
 	if err != nil || len(warnings) > 0 {
 		t.Fatalf("config: %v %v", err, warnings)
 	}
-	return cfg
+	return configFile{cfg, path}
 }
 
 // AwaitReady returns once /ready would say so.

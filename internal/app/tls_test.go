@@ -1,0 +1,152 @@
+package app_test
+
+import (
+	"bufio"
+	"bytes"
+	"io"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/testkit/certtest"
+	"graphgateway/internal/testkit/gatewaytest"
+)
+
+// overTLS runs a test with a client that prefers HTTP/2.
+func overTLS(t *testing.T, test func(*testing.T, *gatewaytest.Gateway, *certtest.Files)) {
+	var files *certtest.Files
+	onPipes(t, func(_ *devnet.Network, s settings) {
+		files = certtest.New(t)
+		s["tls"] = files
+	}, func(t *testing.T, g *gatewaytest.Gateway) {
+		g.URL = strings.Replace(g.URL, "http:", "https:", 1)
+		reconnect(g, files)
+		test(t, g, files)
+	})
+}
+
+func reconnect(g *gatewaytest.Gateway, files *certtest.Files) {
+	g.HTTP.CloseIdleConnections()
+	dial := g.HTTP.Transport.(*http.Transport).DialContext
+	g.HTTP.Transport = &http.Transport{DialContext: dial, TLSClientConfig: files.Client(), ForceAttemptHTTP2: true}
+}
+
+func subscribe(t *testing.T, g *gatewaytest.Gateway, query string) *http.Response {
+	t.Helper()
+	request, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, g.URL+gatewaytest.SubgraphPath(g.Net), strings.NewReader(gatewaytest.Body(query)))
+	request.Header = http.Header{"Accept": {"text/event-stream"}, "Authorization": {"Bearer " + devnet.APIKey}}
+	response, err := g.HTTP.Do(request)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { response.Body.Close() })
+	return response
+}
+
+func TestEventsOverHTTP2OutlastSilenceAndEndCleanly(t *testing.T) {
+	overTLS(t, func(t *testing.T, g *gatewaytest.Gateway, _ *certtest.Files) {
+		g.Query(t, devnet.Query).Answer(t)
+		g.Net.SetIdle(true)
+		response := subscribe(t, g, "subscription "+devnet.Query) //nolint:bodyclose // with the test
+		if response.ProtoMajor != 2 {
+			t.Fatalf("the protocol is %s", response.Proto)
+		}
+		lines := bufio.NewScanner(response.Body)
+		await := func(prefix string) {
+			t.Helper()
+			for lines.Scan() {
+				if strings.HasPrefix(lines.Text(), prefix) {
+					return
+				}
+			}
+			t.Fatalf("the stream ended before %q: %v", prefix, lines.Err())
+		}
+		await(`data: {"data"`)
+		for range 12 { // longer than any of the server's time-outs
+			await(":")
+		}
+		g.Net.SetIdle(false)
+		await(`data: {"data"`)
+		go g.Stop()
+		if _, err := io.Copy(io.Discard, response.Body); err != nil {
+			t.Errorf("the stream was cut: %v", err)
+		}
+	})
+}
+
+func TestASocketOverTLSOutlastsARenewal(t *testing.T) {
+	overTLS(t, func(t *testing.T, g *gatewaytest.Gateway, files *certtest.Files) {
+		conn, _, err := websocket.Dial(t.Context(), g.URL+gatewaytest.SubgraphPath(g.Net), &websocket.DialOptions{ //nolint:bodyclose // the library's
+			HTTPClient: g.HTTP, Subprotocols: []string{"graphql-transport-ws"}, HTTPHeader: http.Header{"Authorization": {"Bearer " + devnet.APIKey}},
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer func() { _ = conn.CloseNow() }()
+		exchange := func(message, want string) {
+			t.Helper()
+			if message != "" {
+				_ = conn.Write(t.Context(), websocket.MessageText, []byte(message)) // the read shows a failure
+			}
+			if _, reply, err := conn.Read(t.Context()); !strings.Contains(string(reply), want) {
+				t.Fatalf("want %s, got %s, %v", want, reply, err)
+			}
+		}
+		exchange(`{"type":"connection_init"}`, "connection_ack")
+		exchange(`{"type":"subscribe","id":"1","payload":`+gatewaytest.Body("subscription "+devnet.Query)+`}`, "tokens")
+		files.Issue(t, "second", time.Hour)
+		reload(t, g, "tls", func(settings) {})
+		exchange("", "tokens")
+	})
+}
+
+func TestOnlyAGoodCertificateReplacesTheOneInUse(t *testing.T) {
+	overTLS(t, func(t *testing.T, g *gatewaytest.Gateway, files *certtest.Files) {
+		wantServed := func(name string) {
+			t.Helper()
+			reconnect(g, files)
+			response, err := g.HTTP.Get(g.URL)
+			if err != nil {
+				t.Fatal(err)
+			}
+			_, _ = io.Copy(io.Discard, response.Body)
+			if response.Body.Close(); response.TLS.PeerCertificates[0].Subject.CommonName != name {
+				t.Errorf("got %s, want %s", response.TLS.PeerCertificates[0].Subject, name)
+			}
+		}
+		rewrite := func(path string, edit func([]byte) []byte) {
+			text, _ := os.ReadFile(path)
+			if err := os.WriteFile(path, edit(text), 0o600); err != nil {
+				t.Fatal(err)
+			}
+		}
+		for want, spoil := range map[string]func(){
+			"expired":        func() { files.Issue(t, "late", -time.Hour) },
+			"does not match": func() { _ = os.Rename(certtest.New(t).Key, files.Key) },
+			"tls.key_file":   func() { _ = os.Remove(files.Key) },
+			"cut short":      func() { rewrite(files.Cert, func(pem []byte) []byte { return slices.Concat(pem, pem[:100]) }) },
+		} {
+			files.Issue(t, "spoilt", time.Hour)
+			spoil()
+			if _, err := g.App.Reload(); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("got %v, want %s", err, want)
+			}
+			wantServed("first")
+		}
+		files.Issue(t, "second", time.Minute)
+		rewrite(files.Cert, func(pem []byte) []byte {
+			return append([]byte("\uFEFF"), bytes.ReplaceAll(pem, []byte("\n"), []byte("\r\n"))...)
+		})
+		reload(t, g, "tls", func(settings) {})
+		wantServed("second")
+
+		time.Sleep(2 * time.Minute)
+		reload(t, g, "api_keys", func(s settings) { s["api_keys"] = keys(otherKey) }) // its expiry holds up no revocation
+	})
+}
