@@ -174,7 +174,7 @@ func TestReloadChangesLimits(t *testing.T) {
 		reload(t, g, "limits.indexer_timeout_seconds limits.max_in_flight limits.max_request_bytes limits.max_subscriptions limits.query_timeout_seconds", func(s settings) {
 			s["limits"] = settings{"query_timeout_seconds": 200, "indexer_timeout_seconds": 200, "max_in_flight": 1, "max_request_bytes": 200, "max_subscriptions": 1}
 		})
-		wantCode(t, g.Query(t, devnet.Query+strings.Repeat(" ", 200)), "REQUEST_TOO_LARGE")
+		wantCode(t, g.Query(t, devnet.Query+strings.Repeat(" ", 200)), "TOO_LARGE")
 		var slow sync.WaitGroup
 		slow.Go(func() { g.Query(t, devnet.Query).Answer(t) })
 		time.Sleep(time.Second)

@@ -114,12 +114,18 @@ func (p *Process) Wait(t testing.TB) error {
 	return p.exitErr
 }
 
+// Signal sends a signal, and does not wait.
+func (p *Process) Signal(t testing.TB, signal os.Signal) {
+	t.Helper()
+	if err := p.Command.Process.Signal(signal); err != nil {
+		t.Fatal(err)
+	}
+}
+
 // Stop sends SIGTERM and expects a clean exit.
 func (p *Process) Stop(t testing.TB) {
 	t.Helper()
-	if err := p.Command.Process.Signal(syscall.SIGTERM); err != nil {
-		t.Fatal(err)
-	}
+	p.Signal(t, syscall.SIGTERM)
 	if err := p.Wait(t); err != nil {
 		t.Fatalf("after SIGTERM: %v\n%s", err, p.Log())
 	}
