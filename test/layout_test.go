@@ -22,7 +22,7 @@ var layers = [][]string{
 	{"internal/server", "internal/console", "internal/check", "internal/announce"},
 	{"internal/answers", "internal/crosscheck"},
 	{"internal/dispatch", "internal/devnet"},
-	{"internal/standing"},
+	{"internal/standing", "internal/accounts"},
 	{"internal/indexer", "internal/chain", "internal/graphql", "internal/agora", "internal/x402", "internal/config"},
 	{"auth", "discovery", "selection", "tap", "kafka"},
 	{"graph"},

@@ -24,7 +24,9 @@ func Check(ctx context.Context, cfg *config.Config, env Environment, report *che
 		Name: "data_dir", Remedy: "name a directory that this user can write; without one, an outage can lose Kafka records",
 		Try: func(context.Context) (string, error) { return checkWritable(cfg.DataDir) },
 	}}
-	report.Run(ctx, slices.Concat(steps, certificateChecks(cfg), g.networkChecks(), g.ownChecks(), g.kafkaChecks(report), g.keyChecks(), g.paymentChecks(report)))
+	storeSteps, storedKeys := g.storeChecks(ctx)
+	report.Run(ctx, slices.Concat(steps, certificateChecks(cfg), g.networkChecks(), g.ownChecks(), g.kafkaChecks(report),
+		storeSteps, g.keyChecks(storedKeys), g.paymentChecks(report)))
 }
 
 // checkWritable tries the directory or, if it does not exist yet, the nearest one above.
@@ -72,7 +74,7 @@ func (g *Gateway) ownChecks() (steps []check.Step) {
 	return steps
 }
 
-func (g *Gateway) keyChecks() []check.Step {
+func (g *Gateway) keyChecks(stored func() int) []check.Step {
 	options, err := g.keyOptions(g.cfg)
 	steps := []check.Step{{
 		Name: "api_keys", Remedy: "list a key that is ACTIVE, or check the source's url and auth, or its topic",
@@ -80,7 +82,7 @@ func (g *Gateway) keyChecks() []check.Step {
 			if err != nil {
 				return "", err
 			}
-			return g.checkKeys(ctx, options)
+			return g.checkKeys(ctx, options, stored)
 		},
 	}}
 	if !g.cfg.RedisURL.IsZero() {
@@ -92,11 +94,15 @@ func (g *Gateway) keyChecks() []check.Step {
 	return steps
 }
 
-func (g *Gateway) checkKeys(ctx context.Context, options auth.Options) (string, error) {
+func (g *Gateway) checkKeys(ctx context.Context, options auth.Options, stored func() int) (string, error) {
 	summary, usable, err := auth.CheckKeys(ctx, options)
 	switch {
 	case err != nil || usable > 0:
 		return summary, err
+	case stored() > 0:
+		return fmt.Sprintf("%s, in the store: %d", summary, stored()), nil
+	case g.cfg.Store != nil:
+		return "", check.Warning("no key is usable yet; make one with `gateway keys` once the gateway runs; " + summary)
 	case g.cfg.X402 != nil:
 		return "", check.Warning("no key is usable, so only queries paid by x402 are served; " + summary)
 	default:
@@ -110,7 +116,7 @@ func CheckQueries(ctx context.Context, cfg config.Config, env Environment, repor
 	// A spool of its own, and no saved state, so that it can run beside a gateway.
 	env.SpoolDir = filepath.Join(cfg.DataDir, "check-spool")
 	cfg.DataDir, cfg.APIKeys, cfg.RedisURL, cfg.X402 = "", config.APIKeys{}, config.Secret{}, nil
-	cfg.TLS = nil
+	cfg.TLS, cfg.Store = nil, nil
 	g, err := New(&cfg, env)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ package app
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -20,6 +21,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/accounts"
 	"graphgateway/internal/announce"
 	"graphgateway/internal/answers"
 	"graphgateway/internal/answers/live"
@@ -64,7 +66,8 @@ type Gateway struct {
 	kafka      kafka.Settings
 	exporter   *kafka.Exporter
 	keys       *auth.Service
-	till       *x402.Till // nil without x402
+	store      *accounts.Store // nil without one
+	till       *x402.Till      // nil without x402
 	client     *indexer.Client
 	discovery  *discovery.Service
 	rate       *discovery.ExchangeRate // nil without a network
@@ -121,6 +124,9 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	if err != nil {
 		return nil, fmt.Errorf("redis.url: %w", err)
 	}
+	if err := g.openStore(); err != nil {
+		return nil, err
+	}
 	// Last of what can fail, since it locks the spool.
 	g.exporter, err = kafka.NewExporter(kafka.ExporterOptions{
 		Settings:    g.kafka,
@@ -132,7 +138,7 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 		Metrics:     g.registry,
 	})
 	if err != nil {
-		return nil, fmt.Errorf("kafka: %w", err)
+		return nil, errors.Join(fmt.Errorf("kafka: %w", err), g.closeStore())
 	}
 	parser := graphql.NewParser(graphql.Options{MaxDepth: cfg.Limits.MaxQueryDepth})
 	g.dispatcher = dispatch.New(g.dispatchOptions(chains, parser))
@@ -180,6 +186,9 @@ func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dis
 		QueryLog:   g.env.Logs.For("client_request"),
 		AttemptLog: g.env.Logs.For("indexer_request"),
 		Metrics:    g.registry,
+	}
+	if g.store != nil {
+		options.Count = g.store.Count
 	}
 	if network := g.cfg.Network; network != nil {
 		options.Issuer, options.GRTPerUSD, options.TargetUSD = issuer(network), g.rate.GRTPerUSD, network.QueryFeesTargetUSD
@@ -229,6 +238,8 @@ func (g *Gateway) notReady() string {
 		return "shutting down"
 	case !g.keys.Ready():
 		return "waiting for the API keys"
+	case g.store != nil && !g.store.Ready():
+		return "waiting for the store"
 	case g.discovery.Snapshot() == nil:
 		return "waiting for the network subgraph and the first probes"
 	case g.rate != nil && g.rate.GRTPerUSD() == 0 && len(g.reloads.inForce.Load().OwnIndexers) == 0:

@@ -80,6 +80,7 @@ func (g *Gateway) Run(ctx context.Context, ports Ports) error {
 	// Queries first, since they write to the exporter and to the keys' accounts.
 	g.drain(failed, public)
 	stopBackground()
+	parts.Go(g.closeStore) // beside the exporter's flush, so that their waits do not add up
 	flush, cancel := context.WithTimeout(context.Background(), flushTimeout)
 	defer cancel()
 	flushErr := g.exporter.Close(flush)
@@ -103,6 +104,9 @@ func either(a, b context.Context) context.Context {
 func (g *Gateway) backgroundParts() []func(context.Context) error {
 	watch := func(ctx context.Context) error { return g.book.Watch(ctx, g.discovery.Snapshot) }
 	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, g.answers.Run, g.monotonic.Run, watch, g.private.Run}
+	if g.store != nil {
+		parts = append(parts, g.store.Run)
+	}
 	if g.rate != nil {
 		parts = append(parts, g.rate.Run)
 	}

@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	stepLimit = 30 * time.Second
+	// StepLimit is how long a step may take.
+	StepLimit = 30 * time.Second
 	maxLine   = 1000
 )
 
@@ -64,7 +65,7 @@ func (r *Report) Err() error {
 
 // Run tries the steps side by side, and prints their findings in order.
 func (r *Report) Run(ctx context.Context, steps []Step) {
-	ctx, cancel := context.WithTimeout(ctx, stepLimit)
+	ctx, cancel := context.WithTimeout(ctx, StepLimit)
 	defer cancel()
 	findings := make([]chan func(), len(steps))
 	for i, step := range steps {

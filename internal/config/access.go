@@ -47,7 +47,11 @@ type KeyLimits struct {
 
 // readAccess follows readRouting, against which it checks the keys.
 func (c *Config) readAccess(o *object) {
-	c.APIKeys = c.readAPIKeys(o.need("api_keys"))
+	if c.Store = readStore(o.get("store")); c.Store == nil {
+		c.APIKeys = c.readAPIKeys(o.need("api_keys"))
+	} else {
+		c.APIKeys = c.readAPIKeys(o.get("api_keys"))
+	}
 	c.PaymentRequired = o.get("payment_required").boolean(true)
 	o.guard("key_defaults", "these limits do not apply").fields(func(o *object) {
 		c.KeyDefaults = c.readKeyLimits(o)

@@ -38,6 +38,7 @@ type Config struct {
 	KeyDefaults     KeyLimits
 	TrustedProxies  []netip.Prefix
 	RedisURL        Secret
+	Store           *Store // nil if absent
 
 	Network              *Network // nil in a config with only keys and own indexers
 	OwnIndexers          []OwnIndexer

@@ -96,7 +96,7 @@ type agent struct {
 func startAgent(t *testing.T, s *service) agent {
 	t.Helper()
 	a := agent{s, porttest.Reserve(t)}
-	s.stack.postgres.psql(s.database, "-c", keepHistory)
+	s.stack.postgres.Psql(s.database, "-c", keepHistory)
 	c := proctest.Command(need(t, envAgent), "--config", s.config)
 	c.Env = append(c.Env, "RUST_LOG=warn", fmt.Sprint("TAP_AGENT_METRICS__PORT=", a.metrics))
 	awaitPorts(t, proctest.Start(t, c, os.Kill), a.metrics)
@@ -106,7 +106,7 @@ func startAgent(t *testing.T, s *service) agent {
 // books ends the test if tap-agent has ever found fault with the payer.
 func (a agent) books(t *testing.T) (b books) {
 	t.Helper()
-	output, err := a.stack.postgres.run(a.database, "-Atc", readBooks)
+	output, err := a.stack.postgres.Run(a.database, "-Atc", readBooks)
 	if err == nil {
 		err = json.Unmarshal(output, &b)
 	}

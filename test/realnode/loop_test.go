@@ -108,7 +108,7 @@ func startLoop(t *testing.T) *loop {
 	network.allocate(t, l.deployment, allocationEpoch)
 	network.allocate(t, l.deployment, allocationEpoch+1)
 	service := newService(t, l.node, network, fmt.Sprintf("%s\ntap.sender_aggregator_endpoints.%s = %q", hurried, network.payer, "http://"+loopback(l.aggregator.port)))
-	s.postgres.psql(service.database, "-c", fmt.Sprintf(`insert into "CostModels" (deployment, model) values ('global', 'default => 0.%018d;')`, priceWei))
+	s.postgres.Psql(service.database, "-c", fmt.Sprintf(`insert into "CostModels" (deployment, model) values ('global', 'default => 0.%018d;')`, priceWei))
 	l.base = service.settings()
 
 	l.start(l.manager)

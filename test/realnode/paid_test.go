@@ -98,5 +98,8 @@ func (s *service) awaitReceipt(t *testing.T, receipt gatewaytest.Receipt) {
 	// The division fails while there is no such row.
 	statement := fmt.Sprintf("select 1 / count(*) from tap_horizon_receipts where value = %s and collection_id = '%024d%x'",
 		receipt.Value, 0, receipt.Allocation[:])
-	Eventually(t, patience, func() error { return s.stack.postgres.try(s.database, "-c", statement) })
+	Eventually(t, patience, func() error {
+		_, err := s.stack.postgres.Run(s.database, "-c", statement)
+		return err
+	})
 }

@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/postgrestest"
 	"graphgateway/internal/testkit/proctest"
 )
 
@@ -36,7 +37,7 @@ func (s *Stack) Node(variants ...Variant) *Node {
 	t := s.t
 	t.Helper()
 	n := &Node{
-		stack: s, env: s.NodeEnv, database: s.postgres.createDatabase(), Database: startLink(t, s.postgres.port),
+		stack: s, env: s.NodeEnv, database: s.postgres.CreateDatabase(), Database: startLink(t, s.postgres.Port()),
 		query: porttest.Reserve(t), status: porttest.Reserve(t), admin: porttest.Reserve(t), metrics: porttest.Reserve(t),
 	}
 	n.URL, n.StatusURL = "http://"+loopback(n.query), "http://"+loopback(n.status)+"/graphql"
@@ -52,7 +53,7 @@ func (n *Node) Start() {
 	s := n.stack
 	s.t.Helper()
 	c := proctest.Command(os.Getenv(EnvGraphNode),
-		"--postgres-url", postgresURL(n.Database.number(), n.database),
+		"--postgres-url", postgrestest.URL(n.Database.number(), n.database),
 		"--ethereum-rpc", "devnet:archive:"+s.Chain.anvil.URL, "--ipfs", s.ipfs.url, "--arweave", s.ipfs.url,
 		"--http-port", strconv.Itoa(n.query), "--index-node-port", strconv.Itoa(n.status),
 		"--admin-port", strconv.Itoa(n.admin), "--metrics-port", strconv.Itoa(n.metrics))
@@ -97,7 +98,7 @@ func (n *Node) Resume(variant Variant) {
 // Heal removes the cause of Passing's error.
 func (n *Node) Heal() {
 	n.stack.t.Helper()
-	n.stack.postgres.psql(n.database, "-c", "insert into public.ens_names (hash, name) values ('0x01', 'one')")
+	n.stack.postgres.Psql(n.database, "-c", "insert into public.ens_names (hash, name) values ('0x01', 'one')")
 }
 
 func (n *Node) call(method string, params map[string]any) {

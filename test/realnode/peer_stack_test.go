@@ -4,6 +4,8 @@ import (
 	"os"
 	"testing"
 	"time"
+
+	"graphgateway/internal/testkit/postgrestest"
 )
 
 // The environment variables that say where the programs are.
@@ -22,7 +24,7 @@ type Stack struct {
 	NodeEnv []string // further settings of the nodes that are made from now on
 
 	t        testing.TB
-	postgres *postgres
+	postgres *postgrestest.Server
 	ipfs     *ipfs
 }
 

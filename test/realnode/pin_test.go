@@ -39,7 +39,7 @@ func (n *Node) data(t *testing.T, r *graphql.Request) []byte {
 // alter changes the tables of the node's only deployment, which knows nothing of it.
 func (n *Node) alter(statements string) {
 	n.stack.t.Helper()
-	n.stack.postgres.psql(n.database, "-c", "set search_path = sgd1; "+statements)
+	n.stack.postgres.Psql(n.database, "-c", "set search_path = sgd1; "+statements)
 }
 
 func probes(t *testing.T, r *graphql.Request, block uint64, nonce uint32) (plain, keyed *compare.Probe) {

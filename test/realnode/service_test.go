@@ -17,6 +17,7 @@ import (
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/testkit/porttest"
+	"graphgateway/internal/testkit/postgrestest"
 	"graphgateway/internal/testkit/proctest"
 )
 
@@ -58,14 +59,14 @@ func startService(t *testing.T, node *Node, variants ...Variant) *service {
 func newService(t *testing.T, node *Node, n *network, more string) *service {
 	t.Helper()
 	binary := need(t, envService)
-	s := &service{node.stack, n, node.stack.postgres.createDatabase(), filepath.Join(t.TempDir(), "config.toml")}
+	s := &service{node.stack, n, node.stack.postgres.CreateDatabase(), filepath.Join(t.TempDir(), "config.toml")}
 	dir := cmp.Or(os.Getenv(envMigrations), filepath.Join(filepath.Dir(binary), "..", "..", "migrations"))
 	migrations, _ := filepath.Glob(filepath.Join(dir, "*.up.sql"))
 	if len(migrations) == 0 {
 		t.Fatalf("no migrations in %s: set %s", dir, envMigrations)
 	}
 	for _, file := range migrations {
-		s.stack.postgres.psql(s.database, "-f", file)
+		s.stack.postgres.Psql(s.database, "-f", file)
 	}
 	if err := os.WriteFile(s.config, fmt.Appendf(nil, `
 		indexer = { indexer_address = %q, operator_mnemonic = %q }
@@ -77,7 +78,7 @@ func newService(t *testing.T, node *Node, n *network, more string) *service {
 		service.ipfs_url = %q
 		metrics.port = %d
 		%s`,
-		indexerAddress, mnemonic, postgresURL(s.stack.postgres.port, s.database), node.URL, node.StatusURL, n.url,
+		indexerAddress, mnemonic, postgrestest.URL(s.stack.postgres.Port(), s.database), node.URL, node.StatusURL, n.url,
 		devnet.ChainID, n.collector, n.dataService, n.indexerHost, s.stack.ipfs.url, porttest.Reserve(t), more), 0o600); err != nil {
 		t.Fatal(err)
 	}
