@@ -62,6 +62,14 @@ type Plan struct {
 	MaxKeys, MaxCustomers, SignUpsPerDay int
 }
 
+// KeysFor returns how many keys, revoked ones aside, a customer may make.
+func (p Plan) KeysFor(c Customer) int {
+	if c.Free {
+		return p.MaxKeys
+	}
+	return max(p.MaxKeys, maxPayingKeys)
+}
+
 func (p Plan) applyTo(c Customer) Customer {
 	if c.Free {
 		c.Limits = p.Customer
@@ -190,6 +198,9 @@ func (s *Store) PatchCustomer(ctx context.Context, id CustomerID, patch []byte) 
 		}
 		_, err := tx.ExecContext(ctx, `UPDATE customers SET free = $2, suspended = $3, limits = $4 WHERE id = $1`,
 			customer.ID, customer.Free, customer.Suspended, encode(customer.Limits))
+		if err == nil && customer.Suspended {
+			err = closeSessions(ctx, tx, customer.ID)
+		}
 		terms := customerTerms{customer.Free, customer.Limits, customer.Suspended}
 		return Change{Action: "customer.change", Subject: string(customer.ID), Detail: encode(terms)}, err
 	})

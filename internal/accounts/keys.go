@@ -143,9 +143,7 @@ func (s *Store) admitKey(ctx context.Context, tx *sql.Tx, actor Actor, key Key) 
 	case owner.Suspended:
 		err = ErrSuspended
 	default:
-		if most = s.options.Plan.MaxKeys; !owner.Free {
-			most = max(most, maxPayingKeys)
-		}
+		most = s.options.Plan.KeysFor(owner)
 		err = s.checkNarrows(owner, Settings{}, key.Settings)
 	}
 	if err != nil {

@@ -206,6 +206,7 @@ func (g *Gateway) serverOptions() server.Options {
 		Blocklist:       g.discovery.Blocklist,
 		NotReady:        g.notReady,
 		Announce:        announce.NewHandler(g.announceOptions()),
+		Portal:          g.portalRoutes(),
 		Versions:        server.Versions{Gateway: g.env.Version},
 		Signer:          signerAddress(g.cfg),
 		TrustedProxies:  g.cfg.TrustedProxies,

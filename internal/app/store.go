@@ -10,7 +10,7 @@ import (
 )
 
 func (g *Gateway) storeOptions() accounts.Options {
-	return accounts.Options{URL: g.cfg.Store.URL.Reveal(), DataDir: g.cfg.DataDir, Defaults: keyLimits(g.cfg.KeyDefaults)}
+	return accounts.Options{URL: g.cfg.Store.URL.Reveal(), DataDir: g.cfg.DataDir, Plan: g.plan(), Defaults: keyLimits(g.cfg.KeyDefaults)}
 }
 
 // openStore needs the keys and discovery, which it fills at once.

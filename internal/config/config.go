@@ -59,6 +59,7 @@ type Config struct {
 	X402       *X402       // nil if absent
 	Aggregator *Aggregator // nil if absent
 	Escrow     *Escrow     // nil if absent
+	Portal     *Portal     // nil if absent
 }
 
 // CrossCheck bounds the audits that settle differences between indexers.
@@ -111,6 +112,7 @@ func (r *reader) parse(data []byte) (*Config, []string, error) {
 			c.readAccess(o)
 			c.readKafka(o)
 			c.X402 = readX402(o.get("x402"))
+			c.Portal = readPortal(o)
 			c.Aggregator = readAggregator(o.get("aggregator"), c.Network)
 			c.Escrow = readEscrow(o.get("escrow"), c.Network)
 		})

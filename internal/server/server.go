@@ -1,8 +1,8 @@
 // Package server is the public port: its routes, limits and error rendering.
 //
-// Every reply carries CORS headers. A request is authenticated and rate-limited
-// before its body is read, and a refused one pays nobody. No path is ever
-// logged, since it may hold an API key.
+// Every reply but the portal's carries CORS headers. A request is authenticated and
+// rate-limited before its body is read, and a refused one pays nobody. No path is
+// ever logged, since it may hold an API key.
 package server
 
 import (
@@ -35,6 +35,12 @@ type Dispatcher interface {
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
 }
 
+// Routes is a handler that can list its patterns, as http.ServeMux spells them.
+type Routes interface {
+	http.Handler
+	Patterns() []string
+}
+
 // Options are a Server's parts and limits.
 type Options struct {
 	// Serve answers a query. Its outcome must be closed.
@@ -47,10 +53,9 @@ type Options struct {
 	// NotReady returns what the gateway lacks to serve queries, or "".
 	NotReady func() string
 	// Network, if set, serves the paths under /network/.
-	Network interface {
-		http.Handler
-		Patterns() []string
-	}
+	Network Routes
+	// Portal, if set, serves the paths under /portal/, and sets all their headers.
+	Portal Routes
 	// Announce takes indexers' announcements.
 	Announce http.Handler
 
@@ -143,6 +148,9 @@ func (s *Server) route() {
 			s.handle(pattern, s.opts.Network.ServeHTTP)
 		}
 	}
+	if s.opts.Portal != nil {
+		s.patterns = append(s.patterns, s.opts.Portal.Patterns()...)
+	}
 }
 
 func (s *Server) handleQueries(path string, handler http.HandlerFunc) {
@@ -161,6 +169,10 @@ var (
 const requestIDHeader = "X-Request-Id"
 
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if path := r.URL.Path; s.opts.Portal != nil && (path == "/portal" || strings.HasPrefix(path, "/portal/")) {
+		s.opts.Portal.ServeHTTP(w, r)
+		return
+	}
 	header := w.Header()
 	header["Access-Control-Allow-Origin"] = anyOrigin
 	if r.Method == http.MethodOptions {
