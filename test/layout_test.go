@@ -19,7 +19,7 @@ var layers = [][]string{
 	{"cmd", "bench", "test"},
 	{"internal/testkit"},
 	{"internal/app"},
-	{"internal/server", "internal/console", "internal/check", "internal/announce", "internal/portal"},
+	{"internal/server", "internal/console", "internal/admin", "internal/check", "internal/announce", "internal/portal"},
 	{"internal/answers", "internal/crosscheck"},
 	{"internal/dispatch", "internal/devnet"},
 	{"internal/standing", "internal/accounts"},

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -63,6 +64,7 @@ func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir st
 	settings["port_api"], settings["port_metrics"], settings["data_dir"] = c.Port, c.PrivatePort, filepath.Join(dir, "data")
 	settings["x402"] = facilitator.Config(facilitatorURL)
 	settings["aggregator"] = map[string]any{"host": settings["host_api"], "port": 0, "port_metrics": 0}
+	settings["store"], settings["admin_token"] = "embedded", rand.Text()
 	if c.Cache {
 		settings["cache"] = struct{}{}
 	}
@@ -103,9 +105,11 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	services.Go(func() error { return panel.Run(ctx) })
 	if gateway.AwaitReady(ctx) == nil {
 		fmt.Printf("\nA gateway and %d indexers are running on this machine. Send a query:\n\n%s\n\n"+
-			"Console:        http://%s/\nKafka records:  gateway tail %s\n"+
+			"Console:        http://%s/\nAdmin token:    %s\nMake a key:     gateway keys create --name first --config %s --url http://%s\n"+
+			"Kafka records:  gateway tail %s\n"+
 			"x402:           /api/x402/ in place of /api/; pay with the private key %s\nCtrl-C stops everything.\n\n",
-			len(network.Indexers()), curlLine(ports.Public.Addr().String(), network), ports.Private.Addr(), file.Config, facilitator.PayerKey)
+			len(network.Indexers()), curlLine(ports.Public.Addr().String(), network), ports.Private.Addr(),
+			cfg.AdminToken.Reveal(), file.Config, ports.Private.Addr(), file.Config, facilitator.PayerKey)
 	}
 	return services.Wait()
 }

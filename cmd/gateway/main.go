@@ -23,6 +23,9 @@ type commands struct {
 	Dev        devCommand        `cmd:"" help:"Run a local network and a gateway for it, on loopback."`
 	Devnet     devnetCommand     `cmd:"" help:"Run the local network alone, on the ports that the repository's config.json names."`
 	Check      checkCommand      `cmd:"" help:"Validate a config and try everything that it names."`
+	Keys       keysCommand       `cmd:"" help:"Manage a running gateway's API keys."`
+	Block      blockCommand      `cmd:"" help:"Keep a running gateway's queries from an indexer."`
+	Usage      usageCommand      `cmd:"" help:"Report queries and fees."`
 	Aggregator aggregatorCommand `cmd:"" help:"Turn indexers' receipts into RAVs."`
 	Escrow     escrowCommand     `cmd:"" help:"Keep indexers' escrow accounts funded."`
 	Rollups    rollupsCommand    `cmd:"" help:"Write the hourly rollup topics."`

@@ -18,6 +18,7 @@ func (g *Gateway) consoleOptions() console.Options {
 		Name:        g.cfg.GraphEnvID,
 		Dev:         g.env.DevPanel,
 	}
+	g.addAdmin(&options)
 	if g.cfg.Cache != nil {
 		options.Cache = g.answers.Totals
 	}

@@ -52,6 +52,8 @@ type Options struct {
 	NotReady   func() string
 	PublicPort func() int
 	Name       string
+	// Admin serves /admin/, and is nil without an admin token.
+	Admin Routes
 	// IsAdmin says whether a request has the admin token. It is nil if there is none.
 	IsAdmin func(*http.Request) bool
 	// Dev is set by `gateway dev` alone.
@@ -76,6 +78,9 @@ func New(opts Options) *Console {
 	c.handle("GET /console/traces/{id}", endpoint(c.trace))
 	c.handle("GET /console/cross-checks", endpoint(c.crossChecks))
 	c.mount(newNetwork(opts.Book, opts.Snapshot, nil))
+	if opts.Admin != nil {
+		c.mount(opts.Admin)
+	}
 	if opts.Dev != nil {
 		c.mount(opts.Dev)
 	}

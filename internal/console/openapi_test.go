@@ -40,6 +40,7 @@ func TestOpenAPI(t *testing.T) {
 	network := gatewaytest.Network(t, devnet.Options{Indexers: named("a", "b"), NoKafka: true})
 	g := startDev(t, network, func(s gatewaytest.Settings) {
 		withOwnIndexer(network, s)
+		s["store"], s["admin_token"] = "embedded", "the-openapi-test-token"
 		s["cache"] = object{"latest_seconds": 0}
 	})
 
@@ -91,7 +92,15 @@ func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[stri
 	if !bytes.Contains(noQuorum.Body, []byte(`"answer":`)) {
 		t.Fatalf("want who said what: %s", noQuorum.Body)
 	}
+	admin := func(method, path, body string) gatewaytest.Reply {
+		return g.private.Do(t, method, "/admin/"+path, body, "Authorization", "Bearer the-openapi-test-token")
+	}
 	return map[string]gatewaytest.Reply{
+		"AdminKey":                admin(http.MethodPost, "keys", `{"customer": "acme", "domains": ["example.com"], "monthly_queries": 5}`),
+		"AdminCustomer":           admin(http.MethodPatch, "customers/acme", `{"limits": {"monthly_cap_usd": 5}}`),
+		"AdminBlock":              admin(http.MethodPost, "blocks", `{"indexer": "0x00000000000000000000000000000000000000aa", "until": "2999-01-01T00:00:00Z"}`),
+		"AdminUsage":              admin(http.MethodGet, "usage?by=day,customer,key,deployment", ""),
+		"AdminChanges":            admin(http.MethodGet, "changes", ""),
 		"GatewayError, no quorum": noQuorum,
 		"Explanation, pinned":     g.public.Post(t, subgraph+"/explain", devnet.Query, "graph-pinned-block", "5000"),
 		"GraphQLResponse":         answer,
