@@ -23,6 +23,8 @@ import (
 
 const sampleQuery = `{"query":"{ _meta { block { number } } tokens(first: 3) { symbol txCount } }"}`
 
+const devHost = "127.0.0.1"
+
 type devCommand struct {
 	Port        uint16 `default:"7700" help:"The gateway's public port; 0 takes a free one."`
 	PrivatePort uint16 `default:"7301" help:"The port of its console and metrics; 0 takes a free one."`
@@ -46,7 +48,12 @@ func (c *devCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer stopFacilitator()
-	file, err := c.writeConfig(network, facilitatorURL, dir)
+	// Before the config is written, since the portal's URL has the port in it.
+	ports, err := app.Listen(&config.Config{HostAPI: devHost, PortAPI: c.Port, HostMetrics: devHost, PortMetrics: c.PrivatePort})
+	if err != nil {
+		return fmt.Errorf("%w (choose other ports with --port and --private-port)", err)
+	}
+	file, err := c.writeConfig(network, facilitatorURL, "http://"+ports.Public.Addr().String(), dir)
 	if err != nil {
 		return err
 	}
@@ -55,16 +62,17 @@ func (c *devCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer logs.Close()
-	return runDev(ctx, network, file, cfg, logs, hangups)
+	return runDev(ctx, network, ports, file, cfg, logs, hangups)
 }
 
 // writeConfig leaves a real file, so that the other commands can be tried on it.
-func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir string) (configFile, error) {
+func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, publicURL, dir string) (configFile, error) {
 	settings := network.Config()
 	settings["port_api"], settings["port_metrics"], settings["data_dir"] = c.Port, c.PrivatePort, filepath.Join(dir, "data")
 	settings["x402"] = facilitator.Config(facilitatorURL)
 	settings["aggregator"] = map[string]any{"host": settings["host_api"], "port": 0, "port_metrics": 0}
 	settings["store"], settings["admin_token"] = "embedded", rand.Text()
+	settings["portal"] = map[string]any{"url": publicURL}
 	if c.Cache {
 		settings["cache"] = struct{}{}
 	}
@@ -76,11 +84,7 @@ func (c *devCommand) writeConfig(network *devnet.Network, facilitatorURL, dir st
 	return file, os.WriteFile(file.Config, text, 0o600)
 }
 
-func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *config.Config, logs *logging.Logs, hangups hangups) error {
-	ports, err := app.Listen(cfg)
-	if err != nil {
-		return fmt.Errorf("%w (choose other ports with --port and --private-port)", err)
-	}
+func runDev(ctx context.Context, network *devnet.Network, ports app.Ports, file configFile, cfg *config.Config, logs *logging.Logs, hangups hangups) error {
 	aggregator, err := payments.NewAggregator(cfg, logs)
 	if err != nil {
 		return err
@@ -106,10 +110,10 @@ func runDev(ctx context.Context, network *devnet.Network, file configFile, cfg *
 	if gateway.AwaitReady(ctx) == nil {
 		fmt.Printf("\nA gateway and %d indexers are running on this machine. Send a query:\n\n%s\n\n"+
 			"Console:        http://%s/\nAdmin token:    %s\nMake a key:     gateway keys create --name first --config %s --url http://%s\n"+
-			"Kafka records:  gateway tail %s\n"+
+			"Portal:         http://%s/portal/\nKafka records:  gateway tail %s\n"+
 			"x402:           /api/x402/ in place of /api/; pay with the private key %s\nCtrl-C stops everything.\n\n",
 			len(network.Indexers()), curlLine(ports.Public.Addr().String(), network), ports.Private.Addr(),
-			cfg.AdminToken.Reveal(), file.Config, ports.Private.Addr(), file.Config, facilitator.PayerKey)
+			cfg.AdminToken.Reveal(), file.Config, ports.Private.Addr(), ports.Public.Addr(), file.Config, facilitator.PayerKey)
 	}
 	return services.Wait()
 }

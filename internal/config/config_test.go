@@ -80,6 +80,10 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 			FacilitatorHeaders: map[string]Secret{"X-Api-Key": NewSecret("hunter2-facilitator")},
 			FacilitatorKey:     FacilitatorKey{"key-id", NewSecret("hunter2AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAACpNUIA+QDREB5i6XFtYugXWw6rXAjdU64WDxYkaJjMLQ==")},
 		},
+		Portal: &Portal{
+			Origin: url.URL{Scheme: "https", Host: "gateway.example"}, Invited: []graph.Address{{19: 0xb2}}, Session: 41 * time.Second,
+			PerCustomer: Allowance{42, 44, 43}, AllCustomers: Allowance{45, 47, 46}, MaxKeys: 48, MaxCustomers: 49, SignUpsPerDay: 50,
+		},
 		Aggregator: &Aggregator{
 			Host: "localhost", Port: 8003, PortMetrics: 8004, ExtraSigners: []graph.Address{{19: 0xa6}},
 			TLS:             &TLS{"/etc/aggregator/chain.pem", "/etc/aggregator/key.pem"},

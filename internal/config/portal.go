@@ -43,7 +43,7 @@ func readPortal(o *object) *Portal {
 	p := &Portal{}
 	v.fields(func(o *object) {
 		address := o.need("url")
-		if p.Origin = parsed(address, parseOrigin); p.Origin.Scheme == "http" && !isLoopback(p.Origin.Hostname()) {
+		if p.Origin = parsedSecret(address, parseOrigin); p.Origin.Scheme == "http" && !isLoopback(p.Origin.Hostname()) {
 			address.danger("without https, anyone on the way can read customers' sessions and new keys")
 		}
 		switch who := o.guard("sign_up", "anyone may sign up"); {

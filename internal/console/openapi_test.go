@@ -41,6 +41,7 @@ func TestOpenAPI(t *testing.T) {
 	g := startDev(t, network, func(s gatewaytest.Settings) {
 		withOwnIndexer(network, s)
 		s["store"], s["admin_token"] = "embedded", "the-openapi-test-token"
+		s["portal"] = object{"url": "https://gateway.example"}
 		s["cache"] = object{"latest_seconds": 0}
 	})
 
@@ -110,6 +111,7 @@ func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[stri
 		"Usage":                   g.public.Do(t, http.MethodGet, "/api/usage", ""),
 		"Versions":                g.public.Do(t, http.MethodGet, "/version", ""),
 		"Problem":                 g.public.Do(t, http.MethodPut, "/ingest/announce", "{}"),
+		"PortalPlan":              g.public.Do(t, http.MethodGet, "/portal/api/plan", ""),
 		"Stats":                   private("/network/stats"),
 		"IndexerPage":             private("/network/indexers"),
 		"DeploymentPage":          private("/network/deployments"),

@@ -19,7 +19,7 @@ export async function keysPage() {
     const reply = await call(method, path, body);
     if (reply?.key) { // shown before anything else can fail
       session.draft.key = reply.key;
-      showSecret(reply, h('h3', 'Use it'), h('pre', curl(reply)));
+      showSecret(reply, h('h3', 'Use it'), h('pre.command', { tabindex: 0 }, curl(reply)));
     }
     draw().catch((error) => page.prepend(notice(error.message)));
   });

@@ -34,9 +34,9 @@ async function signIn(provider) {
 function offer({ open, limits }) {
   const figure = (value, label) => h('', h('strong', value), h('span.sub', label));
   return h('.offer',
-    h('p.muted', open ? 'Every new account gets' : 'Sign-up is by invitation. An invited account gets'),
+    h('p.muted', open ? 'Every new account gets, for free' : 'Sign-up is by invitation. An invited account gets'),
     h('.numbers', figure(count(limits.monthly_queries), 'queries a month'), figure(limits.rate_limit_per_second, 'queries a second'),
-      figure(usd(limits.monthly_cap_usd), 'in fees a month')));
+      figure(usd(limits.monthly_cap_usd), 'of fees covered')));
 }
 
 export async function signInPage(signedIn, why) {
