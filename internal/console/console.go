@@ -1,10 +1,16 @@
 // Package console is the private port: the network API, the web console and the
 // metrics.
 //
-// The port has no login. So nothing here shows a key, a token, a URL's credentials,
-// a query or a receipt's signature, and nothing spends or changes anything, except
-// what `gateway dev` mounts under /dev/. The pages load nothing from elsewhere, and
-// put what they are told into text nodes only.
+// Invariants:
+//   - Without the admin token nothing shows a key, its id or name, or any text that may
+//     quote a query; and nothing spends or changes anything, except what `gateway dev`
+//     mounts under /dev/.
+//   - With the token, recent requests show their key's id and name and their clipped
+//     query. Changes are made only by the admin API, which checks the token itself.
+//   - Nobody is shown a token, a URL's credentials or a receipt's signature, and a key's
+//     secret appears only in the admin API's reply that makes it.
+//   - The pages load nothing from elsewhere, and put what they are told into text nodes
+//     only. They keep the token for the tab, and send it to this port alone.
 package console
 
 import (
@@ -75,6 +81,7 @@ func New(opts Options) *Console {
 	c.handle("GET /assets/{file}", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { serveAsset(w, r, r.PathValue("file")) }))
 	c.handle("GET /metrics", opts.Metrics)
 	c.handle("GET /console/live", endpoint(c.live))
+	c.handle("GET /console/requests", endpoint(c.requests))
 	c.handle("GET /console/traces/{id}", endpoint(c.trace))
 	c.handle("GET /console/cross-checks", endpoint(c.crossChecks))
 	c.mount(newNetwork(opts.Book, opts.Snapshot, nil))
@@ -114,8 +121,13 @@ type liveView struct {
 	FeesUSD  float64                 `json:"fees_usd"`
 	Failures map[graph.Reason]uint64 `json:"indexer_failures"`
 
+	Admin  *adminView `json:"admin,omitempty"` // nil without an admin_token
 	Cache  *cacheView `json:"cache,omitempty"`
 	Series *series    `json:"history,omitempty"`
+}
+
+type adminView struct {
+	Authorized bool `json:"authorized"` // whether this request had the token
 }
 
 // cacheView is answers.Totals.
@@ -135,6 +147,9 @@ func (c *Console) live(r *http.Request) (liveView, *problem) {
 		PublicPort: c.opts.PublicPort(), StartedAt: c.startedAt.UTC(), Now: time.Now().UTC(),
 		Answered: totals.Answered, Failed: totals.Failed, FeesUSD: totals.FeesUSD, Failures: totals.Failures,
 	}
+	if c.opts.IsAdmin != nil {
+		view.Admin = &adminView{c.isAdmin(r)}
+	}
 	if c.opts.Cache != nil {
 		view.Cache = new(cacheView(c.opts.Cache()))
 	}
@@ -144,14 +159,6 @@ func (c *Console) live(r *http.Request) (liveView, *problem) {
 		}
 	}
 	return view, nil
-}
-
-func (c *Console) trace(r *http.Request) (dispatch.Trace, *problem) {
-	trace, ok := c.opts.Dispatcher.Trace(r.PathValue("id"))
-	if !ok {
-		return trace, notFound("no recent, finished query has this id; only ids that start with " + dispatch.TracedPrefix + " are kept")
-	}
-	return trace, nil
 }
 
 // router is a ServeMux that remembers its patterns.

@@ -134,6 +134,8 @@ func TestBadRequestsAreExplained(t *testing.T) {
 			"/network/deployments/" + strings.Repeat("1", 64):       "404 no subgraph or indexer",
 			"/network/subgraphs/abc":                                "404 no published subgraph",
 			"/console/live?history=1y":                              "400 history must be",
+			"/console/requests?fate=lost":                           "400 fate must be",
+			"/console/requests?limit=0":                             "400 limit must be",
 			"/console/traces/console-1":                             "404 no recent",
 		} {
 			reply := g.Private.Do(t, http.MethodGet, path, "")

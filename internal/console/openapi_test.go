@@ -122,6 +122,7 @@ func sampleReplies(t *testing.T, g devGateway, network *devnet.Network) map[stri
 		"Live":                    private("/console/live?history=10m"),
 		"CrossChecks":             gatewaytest.Direct(everyVerdict()).Do(t, http.MethodGet, crossChecksPath, ""),
 		"Trace":                   private("/console/traces/console-1"),
+		"Traces":                  private("/console/requests"),
 		"DevState":                private("/dev/state"),
 	}
 }

@@ -78,7 +78,7 @@ type Dispatcher struct {
 	pricing *agora.Cache
 	floor   *selection.Floor
 	metrics *metrics
-	traces  traces
+	recent  *recent
 	budget  atomic.Pointer[budget]
 	limits  atomic.Pointer[Limits]
 
@@ -102,6 +102,7 @@ func New(opts Options) *Dispatcher {
 		opts:         opts,
 		pricing:      agora.NewCache(pricingCacheBytes),
 		floor:        selection.NewFloor(opts.TargetUSD),
+		recent:       newRecent(),
 		recordPrefix: rand.Text()[:20] + "-",
 		aborted:      make(chan struct{}),
 	}
@@ -153,7 +154,7 @@ func (d *Dispatcher) Serve(ctx context.Context, q *Query) *Outcome {
 	if err.Code == CodeBadQuery {
 		d.metrics.countQuery(err, time.Since(q.Received))
 	}
-	LogRefusal(d.opts.QueryLog, q, err)
+	d.Refused(q, err)
 	return &Outcome{Err: err, Personal: true}
 }
 

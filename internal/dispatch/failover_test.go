@@ -98,13 +98,13 @@ func TestSlowQueryIsLeftToFinishWithThreeLiveAtMost(t *testing.T) {
 		for _, indexer := range g.Net.Indexers() {
 			indexer.SetLatency(15 * time.Second)
 		}
-		const id = dispatch.TracedPrefix + "slow"
+		const id = "slow"
 		reply, took := timed(func() gatewaytest.Reply { return g.Query(t, devnet.Query, "cf-ray", id) })
 		if reply.Answer(t); took != 15*time.Second {
 			t.Errorf("took %v", took)
 		}
 		wantSpotlessRecords(t, g)
-		trace, _ := g.App.Dispatcher().Trace(id)
+		trace := g.App.Dispatcher().Traces(dispatch.Selection{ID: id, Limit: 1})[0]
 		most := 0
 		for _, a := range trace.Attempts {
 			live := 0

@@ -68,6 +68,9 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 // read resolves a query's target, and sets its Request.
 func (d *Dispatcher) read(q *Query, now time.Time) (resolved, *Error) {
 	target, refusal := d.resolve(q.Target, q.Grant, now)
+	if target.Deployment != nil {
+		q.deployment = target.Deployment.ID
+	}
 	if q.subgraph = target.subgraph; refusal == nil && q.Request == nil {
 		q.Request, refusal = d.parse(q)
 	}

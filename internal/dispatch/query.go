@@ -12,6 +12,7 @@ import (
 // Query is a client's request, authenticated but not yet parsed.
 type Query struct {
 	ID       string
+	Client   ClientIDs
 	Received time.Time
 	Grant    *auth.Grant
 	Target   Target
@@ -22,13 +23,18 @@ type Query struct {
 	ContentType string
 	Body        []byte
 	// Request is their reading. If it is set, they are not read again.
-	Request  *graphql.Request
-	subgraph *graph.SubgraphID // as last resolved
+	Request *graphql.Request
+	// As last resolved.
+	subgraph   *graph.SubgraphID
+	deployment graph.DeploymentID
 
 	Cache CacheStatus // for Kafka and the log
 	// Contradicted, if set, is called if another answer turns out to contradict the client's.
 	Contradicted func()
 }
+
+// ClientIDs are the client's own names for a request, clipped and without control characters.
+type ClientIDs struct{ RequestID, TraceParent string }
 
 // Quorum returns how many indexers must agree, or 0.
 func (q *Query) Quorum() int { return max(q.Wishes.Quorum, q.Grant.Quorum()) }

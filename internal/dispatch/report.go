@@ -21,7 +21,7 @@ func (s *search) report() {
 	}
 	if s.denied != nil && s.reserved == 0 && len(s.attempts) == 0 {
 		s.query.Grant.Abandon()
-		LogRefusal(s.d.opts.QueryLog, &s.query, s.denied)
+		s.d.Refused(&s.query, s.denied)
 		return
 	}
 	if s.query.Contradicted != nil && s.contradicted() {
@@ -34,7 +34,7 @@ func (s *search) report() {
 	}
 	s.exportAttestations()
 	s.countAttempts()
-	s.d.traces.keep(&s.query, s.took, s.attempts, s.winner)
+	s.d.recent.keep(&s.query, ending{s.err, s.took, s.served().ID, s.attempts, s.winner})
 	s.d.opts.Observe(s.round(spent))
 }
 
@@ -176,7 +176,7 @@ func (d *Dispatcher) logQuery(q *Query, record *kafka.Query, internal time.Durat
 	if !d.opts.QueryLog.Enabled(context.Background(), slog.LevelInfo) {
 		return
 	}
-	attrs := append(make([]slog.Attr, 0, 9),
+	attrs := append(make([]slog.Attr, 0, 11),
 		slog.String("request_id", q.ID),
 		slog.String("selector", q.Target.Text),
 		slog.String("result", record.Result),
@@ -188,7 +188,7 @@ func (d *Dispatcher) logQuery(q *Query, record *kafka.Query, internal time.Durat
 	if q.Cache != "" {
 		attrs = append(attrs, slog.String("cache", string(q.Cache)))
 	}
-	logLine(d.opts.QueryLog, "client_request", attrs...)
+	logLine(d.opts.QueryLog, "client_request", q.Client.appendTo(attrs)...)
 }
 
 // logLine spares the look-up of the caller that Logger.Info would make.
@@ -198,11 +198,27 @@ func logLine(log *slog.Logger, message string, attrs ...slog.Attr) {
 	_ = log.Handler().Handle(context.Background(), record)
 }
 
-// LogRefusal writes the log line of a query that no indexer was asked for.
-func LogRefusal(log *slog.Logger, q *Query, refusal *Error) {
-	log.LogAttrs(context.Background(), slog.LevelInfo, "client_request",
+// Refused logs and remembers a query that no indexer was asked for.
+func (d *Dispatcher) Refused(q *Query, refusal *Error) {
+	took := time.Since(q.Received)
+	d.recent.keep(q, ending{err: refusal, took: took, deployment: q.deployment})
+	if !d.opts.QueryLog.Enabled(context.Background(), slog.LevelInfo) {
+		return
+	}
+	attrs := append(make([]slog.Attr, 0, 6),
 		slog.String("request_id", q.ID),
 		slog.String("selector", q.Target.Text),
 		slog.String("result", refusal.Message),
-		slog.Int64("response_time_ms", time.Since(q.Received).Milliseconds()))
+		slog.Int64("response_time_ms", took.Milliseconds()))
+	logLine(d.opts.QueryLog, "client_request", q.Client.appendTo(attrs)...)
+}
+
+func (c ClientIDs) appendTo(attrs []slog.Attr) []slog.Attr {
+	if c.RequestID != "" {
+		attrs = append(attrs, slog.String("client_request_id", c.RequestID))
+	}
+	if c.TraceParent != "" {
+		attrs = append(attrs, slog.String("traceparent", c.TraceParent))
+	}
+	return attrs
 }

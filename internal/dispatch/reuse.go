@@ -90,7 +90,7 @@ func (d *Dispatcher) Reused(q *Query, o *Outcome) *Error {
 	d.opts.Exporter.Query(record)
 	d.settle(q, o.DeploymentID, o.Err != nil, o.Fee, 0)
 	d.metrics.countQuery(o.Err, took)
-	d.traces.keep(q, took, nil, nil)
+	d.recent.keep(q, ending{err: o.Err, took: took, deployment: o.DeploymentID})
 	d.logQuery(q, record, took, graph.Wei{})
 	return nil
 }

@@ -50,7 +50,7 @@ func (s *Server) serveEvents(w http.ResponseWriter, r *http.Request) {
 
 // openEvents starts a subscription, or answers a plain query and returns nothing.
 func (s *Server) openEvents(w http.ResponseWriter, r *http.Request, wake func()) (subscription *live.Subscription, refusal *dispatch.Error) {
-	q := &dispatch.Query{ID: w.Header().Get(requestIDHeader), Received: time.Now()}
+	q := newQuery(w, r)
 	if refusal = s.readHead(r, q, s.admit); refusal == nil {
 		var held int64
 		held, refusal = s.readBody(w, r, q)
@@ -68,7 +68,7 @@ func (s *Server) openEvents(w http.ResponseWriter, r *http.Request, wake func())
 		})
 	}
 	if refusal != nil {
-		dispatch.LogRefusal(s.opts.Log, q, refusal)
+		s.opts.Dispatcher.Refused(q, refusal)
 	}
 	return subscription, refusal
 }

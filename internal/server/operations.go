@@ -56,7 +56,7 @@ func (k *socket) subscribe(id string, payload json.RawMessage) (websocket.Status
 	}
 	k.count++
 	q := &dispatch.Query{
-		ID: k.id + "." + strconv.FormatUint(k.count, 10), Received: time.Now(),
+		ID: k.id + "." + strconv.FormatUint(k.count, 10), Client: k.client, Received: time.Now(),
 		Target: k.target, Wishes: k.wishes, ContentType: jsonType, Body: payload,
 	}
 	refusal := k.admit(q, others)
@@ -67,7 +67,7 @@ func (k *socket) subscribe(id string, payload json.RawMessage) (websocket.Status
 		if k.server.streams.closing.Err() != nil {
 			return websocket.StatusServiceRestart, "reconnect" // an error would end the operation for good
 		}
-		dispatch.LogRefusal(k.server.opts.Log, q, refusal)
+		k.server.opts.Dispatcher.Refused(q, refusal)
 		k.fail(op, &live.End{Err: refusal})
 	}
 	return 0, ""

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"strings"
-	"time"
 
 	"graphgateway/auth"
 	"graphgateway/internal/dispatch"
@@ -35,7 +34,7 @@ func (s *Server) serve(ctx context.Context, q *dispatch.Query) *dispatch.Outcome
 }
 
 func (s *Server) refuse(q *dispatch.Query, refusal *dispatch.Error) *dispatch.Outcome {
-	dispatch.LogRefusal(s.opts.Log, q, refusal)
+	s.opts.Dispatcher.Refused(q, refusal)
 	return &dispatch.Outcome{Err: refusal}
 }
 
@@ -63,7 +62,7 @@ type grantor func(*http.Request) (*auth.Grant, *dispatch.Error)
 // withQuery takes a request through the limits and calls use while it holds a
 // place among those in flight. The cheapest refusals come first.
 func (s *Server) withQuery(w http.ResponseWriter, r *http.Request, grant grantor, use func(*dispatch.Query)) {
-	q := &dispatch.Query{ID: w.Header().Get(requestIDHeader), Received: time.Now()}
+	q := newQuery(w, r)
 	refusal := s.checkRoom(s.inFlight.Load() + 1)
 	if refusal == nil {
 		refusal = s.readHead(r, q, grant)
@@ -110,7 +109,7 @@ func (s *Server) admit(r *http.Request) (*auth.Grant, *dispatch.Error) {
 		return nil, refusal
 	}
 	if err := grant.Admit(auth.CallerAddress(r, s.opts.TrustedProxies)); err != nil {
-		return nil, dispatch.AuthError(err)
+		return grant, dispatch.AuthError(err) // so that the console can say whose limit it was
 	}
 	return grant, nil
 }

@@ -12,7 +12,6 @@ import (
 	"net/http"
 	"net/netip"
 	"runtime/debug"
-	"strconv"
 	"strings"
 	"sync/atomic"
 
@@ -24,7 +23,6 @@ import (
 	"graphgateway/internal/answers/live"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
-	"graphgateway/internal/lib/text"
 	"graphgateway/internal/x402"
 )
 
@@ -33,6 +31,7 @@ type Dispatcher interface {
 	Resolve(*dispatch.Query) (*dispatch.Resolved, *dispatch.Error)
 	Explain(*dispatch.Query, uint64) (*dispatch.Explanation, *dispatch.Error)
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
+	Refused(*dispatch.Query, *dispatch.Error)
 }
 
 // Routes is a handler that can list its patterns, as http.ServeMux spells them.
@@ -166,8 +165,6 @@ var (
 		"graph-cache, age, etag, retry-after, payment-required, payment-response"}
 )
 
-const requestIDHeader = "X-Request-Id"
-
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if path := r.URL.Path; s.opts.Portal != nil && (path == "/portal" || strings.HasPrefix(path, "/portal/")) {
 		s.opts.Portal.ServeHTTP(w, r)
@@ -200,13 +197,6 @@ func preflight(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Access-Control-Allow-Methods", "GET, POST, OPTIONS")
 	w.Header().Set("Access-Control-Max-Age", "7200")
 	w.Header().Set("Vary", "Access-Control-Request-Headers")
-}
-
-func (s *Server) requestID(r *http.Request) string {
-	if ray := r.Header.Get("Cf-Ray"); ray != "" {
-		return text.Clip(ray, maxEcho)
-	}
-	return s.idPrefix + strconv.FormatUint(s.requests.Add(1), 16)
 }
 
 func (s *Server) recoverPanic(w http.ResponseWriter, r *http.Request) {

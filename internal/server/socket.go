@@ -46,6 +46,7 @@ type socket struct {
 	ctx    context.Context // its end cuts the connection
 	cut    context.CancelFunc
 	id     string
+	client dispatch.ClientIDs
 	target dispatch.Target
 	wishes dispatch.Wishes
 	// refusal is that of the path or the headers. A browser sees nothing of a refused
@@ -74,7 +75,7 @@ type socketMessage struct {
 }
 
 func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request) {
-	k := &socket{server: s, id: w.Header().Get(requestIDHeader), operations: map[string]*operation{}}
+	k := &socket{server: s, id: w.Header().Get(requestIDHeader), client: clientIDs(r.Header), operations: map[string]*operation{}}
 	k.caller = s.callerOf(r, cmp.Or(keyIn(r.Header.Get("Authorization")), r.PathValue("key")))
 	if k.target, k.refusal = readTarget(r); k.refusal == nil {
 		k.wishes, k.refusal = readWishes(r.Header)
@@ -181,7 +182,7 @@ func (k *socket) init(payload json.RawMessage) (websocket.StatusCode, string) {
 		streams.mu.Unlock()
 	}
 	if refusal != nil {
-		dispatch.LogRefusal(k.server.opts.Log, &dispatch.Query{ID: k.id, Received: time.Now(), Target: k.target}, refusal)
+		k.server.opts.Dispatcher.Refused(&dispatch.Query{ID: k.id, Client: k.client, Received: time.Now(), Target: k.target}, refusal)
 		if k.server.render(refusal); refusal.Retryable {
 			return websocket.StatusTryAgainLater, refusal.Message
 		}

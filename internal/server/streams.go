@@ -98,7 +98,7 @@ func (s *Server) isSubscription(q *dispatch.Query) bool {
 func (s *Server) serveOnce(ctx context.Context, q *dispatch.Query, use func(*dispatch.Outcome)) *dispatch.Error {
 	defer s.inFlight.Add(-1)
 	if refusal := s.checkRoom(s.inFlight.Add(1)); refusal != nil {
-		dispatch.LogRefusal(s.opts.Log, q, refusal)
+		s.opts.Dispatcher.Refused(q, refusal)
 		return refusal
 	}
 	outcome := s.serve(ctx, q)

@@ -129,7 +129,7 @@ func (h *Hub) Subscribe(q *dispatch.Query, caller Caller, wake func()) (*Subscri
 		h.metrics.pollers.Inc()
 		h.running.Go(func() { p.run(ctx) })
 	}
-	s := &Subscription{poller: p, id: q.ID, selector: q.Target.Text, caller: caller, wake: wake, admitted: true}
+	s := &Subscription{poller: p, id: q.ID, client: q.Client, selector: q.Target.Text, caller: caller, wake: wake, admitted: true}
 	p.join(s)
 	h.metrics.subscribers.Inc()
 	wake()

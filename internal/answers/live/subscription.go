@@ -38,6 +38,7 @@ func (e *End) Reconnect() bool { return e.Err == nil && e.Errors == nil }
 type Subscription struct {
 	poller       *poller
 	id, selector string
+	client       dispatch.ClientIDs
 	caller       Caller
 	wake         func()
 	queries      atomic.Uint64
@@ -108,7 +109,7 @@ func (s *Subscription) authorize(label dispatch.CacheStatus) (*dispatch.Query, *
 		return nil, nil, &End{Reason: ReasonKey} // it belongs with another poller now
 	}
 	q := &dispatch.Query{Received: time.Now(), Grant: grant, Target: p.target, Wishes: p.wishes, Request: p.request, Cache: label}
-	q.Target.Text = s.selector
+	q.Target.Text, q.Client = s.selector, s.client
 	resolved, refusal := p.hub.opts.Dispatcher.Resolve(q)
 	if refusal != nil && refusal.Code == dispatch.CodeForbidden {
 		return nil, nil, &End{Reason: ReasonKey, Err: refusal}

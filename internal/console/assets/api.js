@@ -3,7 +3,7 @@
 export async function request(path, options) {
   const response = await fetch(path, options);
   const body = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(body.error ?? `the gateway answered ${response.status}`);
+  if (!response.ok) throw Object.assign(new Error(body.error ?? `the gateway answered ${response.status}`), { status: response.status });
   return body;
 }
 
@@ -14,7 +14,7 @@ export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 // poll shows path() now and then every few seconds while the tab is visible, until
 // signal aborts. A slow answer, as about a huge network, is asked for less often.
 // It returns a function that polls at once.
-export function poll({ path, seconds, signal, show, fail }) {
+export function poll({ path, seconds, signal, show, fail, get = request }) {
   let timer;
   let turn = 0;
   async function load() {
@@ -23,7 +23,7 @@ export function poll({ path, seconds, signal, show, fail }) {
     const started = performance.now();
     clearTimeout(timer);
     try {
-      const body = await request(path(), { signal });
+      const body = await get(path(), { signal });
       if (current()) show(body);
     } catch (error) {
       if (current()) fail?.(error);

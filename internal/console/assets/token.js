@@ -16,12 +16,14 @@ export const authorized = (path, init) => fetch(path, withToken(init));
 // read is likewise, for JSON. It throws the gateway's error.
 export const read = (path, init) => request(path, withToken(init));
 
+export const forgetToken = () => sessionStorage.removeItem(item);
+
 export const send = (method, path, body) => read(path, { method, headers: { 'content-type': 'application/json' }, body: body && JSON.stringify(body) });
 
 // tokenForm asks for the token, or offers to forget it.
 export function tokenForm(onChange) {
   if (!gateway.live.admin) return null;
-  if (token()) return h('button', { type: 'button', name: 'forget-token', onclick() { sessionStorage.removeItem(item); onChange(); } }, 'Forget the token');
+  if (token()) return h('button', { type: 'button', name: 'forget-token', onclick() { forgetToken(); onChange(); } }, 'Forget the token');
   const input = h('input', { name: 'token', type: 'password', required: true, pattern: '[ -~]+', autocomplete: 'off' });
   const problem = h('');
   async function onsubmit(event) {

@@ -41,6 +41,8 @@ export const age = (time) => duration((Date.now() + clockOffset - Date.parse(tim
 export const clock = (time, withSeconds) =>
   new Date(time).toLocaleTimeString([], { hour: '2-digit', minute: '2-digit', second: withSeconds ? '2-digit' : undefined, hourCycle: 'h23' });
 
+export const day = (time) => new Date(time).toLocaleDateString('en', { dateStyle: 'medium', timeZone: 'UTC' });
+
 // indent lays JSON out without parsing it, which would round large numbers.
 export function indent(json) {
   let depth = 0;
