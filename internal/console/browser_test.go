@@ -2,12 +2,14 @@ package console_test
 
 import (
 	"bytes"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -58,13 +60,48 @@ func openTab(t *testing.T) *tab {
 		t.Skip("set GATEWAY_TEST_CHROMIUM to the browser's command, such as chromium")
 	}
 	c := startChromium(t, program)
-	c.call("Emulation.setDeviceMetricsOverride", object{"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": false})
+	c.call("Emulation.setFocusEmulationEnabled", object{"enabled": true})
+	c.resize(narrow, 700)
 	t.Cleanup(func() {
 		for _, complaint := range c.complaints {
 			t.Error(complaint)
 		}
 	})
 	return &tab{chromium: c}
+}
+
+const narrow, wide = 375, 1280
+
+func (c *chromium) resize(width, height any) {
+	c.call("Emulation.setDeviceMetricsOverride", object{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false})
+}
+
+// photograph saves the page, wide and narrow, light and dark, in the folder GATEWAY_TEST_SCREENSHOTS.
+func (c *tab) photograph(name string) {
+	folder := os.Getenv("GATEWAY_TEST_SCREENSHOTS")
+	if folder == "" {
+		return
+	}
+	defer c.resize(narrow, 700)
+	for _, width := range []int{wide, narrow} {
+		c.resize(width, 700)
+		c.resize(width, c.eval("document.documentElement.scrollHeight"))
+		for _, scheme := range []string{"dark", "light"} {
+			c.call("Emulation.setEmulatedMedia", object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}})
+			file := filepath.Join(folder, fmt.Sprintf("%s-%d-%s.png", name, width, scheme))
+			if err := os.WriteFile(file, c.call("Page.captureScreenshot", nil).Data, 0o600); err != nil {
+				c.t.Fatal(err)
+			}
+		}
+	}
+}
+
+func (c *tab) reload(texts ...string) {
+	c.t.Helper()
+	c.eval("window.stale = true")
+	c.call("Page.reload", nil)
+	c.await("!window.stale")
+	c.shows(texts...)
 }
 
 func (c *tab) shows(texts ...string) {
@@ -108,6 +145,7 @@ func TestConsoleInChromium(t *testing.T) {
 	c.shows("nobody was paid", "picked", "in reserve", "offline")
 	c.click("[name=run]")
 	c.shows("txCount", "verified", "won", "BadResponse", "Digest", " GRT")
+	c.photograph("query")
 	c.enter("[name=target]", markup)
 	c.click("[name=run]")
 	c.shows("NOT_FOUND", "subgraph not found: "+markup)

@@ -65,6 +65,7 @@ func startChromium(t *testing.T, program string) *chromium {
 type result struct {
 	TargetID, SessionID string
 	Result              struct{ Value any }
+	Data                []byte
 }
 
 func (c *chromium) call(method string, params object) result {
@@ -125,4 +126,27 @@ func (c *chromium) enter(selector, value string) {
 func (c *chromium) click(selector string) {
 	c.t.Helper()
 	c.await(`(document.querySelector("` + selector + `").click(), true)`)
+}
+
+// mouse clicks where an element is, so that the focus moves as it does for a user.
+func (c *chromium) mouse(selector string) {
+	c.t.Helper()
+	element := `document.querySelector("` + selector + `")`
+	c.await("(" + element + ".scrollIntoView({block: 'nearest'}), true)")
+	box, _ := c.eval(element + ".getBoundingClientRect().toJSON()").(object)
+	middle := func(from, to string) float64 { return (box[from].(float64) + box[to].(float64)) / 2 }
+	for _, kind := range []string{"mousePressed", "mouseReleased"} {
+		c.call("Input.dispatchMouseEvent", object{"type": kind, "x": middle("left", "right"), "y": middle("top", "bottom"), "button": "left", "clickCount": 1})
+	}
+}
+
+// write types at the caret.
+func (c *chromium) write(text string) { c.call("Input.insertText", object{"text": text}) }
+
+const ctrl = 2
+
+func (c *chromium) press(key string, code, modifiers int) {
+	for _, kind := range []string{"rawKeyDown", "keyUp"} {
+		c.call("Input.dispatchKeyEvent", object{"type": kind, "key": key, "windowsVirtualKeyCode": code, "modifiers": modifiers})
+	}
 }

@@ -34,7 +34,7 @@ func (s *search) report() {
 	}
 	s.exportAttestations()
 	s.countAttempts()
-	s.d.recent.keep(&s.query, ending{s.err, s.took, s.served().ID, s.attempts, s.winner})
+	s.d.recent.keep(&s.query, ending{s.err, s.took, s.servedBy().ID, s.attempts, s.winner})
 	s.d.opts.Observe(s.round(spent))
 }
 

@@ -27,7 +27,7 @@ function documentScope(schema, variables) {
         return opened;
       }
       if (before[0] === 'on' && before[2] === 'fragment') type = schema.types.get(token) ?? null;
-      else if (type === undefined && isName(token)) type = { query: schema.query, subscription: schema.subscription }[token] ?? null;
+      else if (type === undefined && isName(token)) type = ['query', 'subscription'].includes(token) ? schema[token] : null;
       return null;
     },
     offer(before) {
