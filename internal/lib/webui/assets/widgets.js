@@ -42,6 +42,7 @@ export function copyButton(element) {
     async onclick() {
       getSelection().selectAllChildren(element);
       const copied = await navigator.clipboard?.writeText(element.textContent).then(() => true, () => false) || document.execCommand('copy');
+      if (copied) getSelection().removeAllRanges();
       fill(button, copied ? 'Copied' : 'Press Ctrl+C');
     },
   }, 'Copy');
