@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -100,9 +101,14 @@ func (m *memo) setTexts(q *Query, err *Error) {
 	default:
 		unread = q.Body[:min(len(q.Body), keptText)]
 	}
-	m.texts = m.texts[:0]
+	size := len(unread)
 	for i, text := range texts {
-		m.texts = append(m.texts, text[:min(len(text), keptText)]...)
+		texts[i] = text[:min(len(text), keptText)]
+		size += len(texts[i])
+	}
+	m.texts = slices.Grow(m.texts[:0], size)
+	for i, text := range texts {
+		m.texts = append(m.texts, text...)
 		m.ends[i] = uint16(len(m.texts))
 	}
 	m.texts = append(m.texts, unread...)
@@ -178,6 +184,7 @@ func (r *recent) keep(q *Query, end ending) {
 	m := s.memo
 	*m = memo{at: q.Received, took: end.took, cache: q.Cache, deployment: end.deployment, attempts: m.attempts[:0], excluded: m.excluded[:0], texts: m.texts}
 	m.setTexts(q, end.err)
+	m.attempts = slices.Grow(m.attempts, min(len(end.attempts), keptAttempts))
 	for i, a := range end.attempts {
 		if i < keptAttempts || a == end.winner {
 			m.attempts = append(m.attempts, a.memo(q.Received, a == end.winner))
