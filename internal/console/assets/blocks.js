@@ -28,7 +28,7 @@ export const blocks = adminPage('Blocks', 'Indexers that get no queries, on any 
     content: [
       field('Indexer: its address, or an own indexer’s name', input('indexer', { required: true, list: 'known-indexers' })),
       field('Deployment', input('deployment', { placeholder: 'All deployments', list: 'known-deployments' })),
-      field('Reason, which clients and indexers can see', input('reason', { required: true })),
+      field('Reason, which clients and indexers can see', input('reason')),
       field('For how long', h('select', { name: 'seconds' }, lengths.map(([label, value]) => h('option', { value }, label)))), known,
     ],
     submit: (form) => send('POST', 'admin/blocks', {
@@ -48,7 +48,7 @@ export const blocks = adminPage('Blocks', 'Indexers that get no queries, on any 
       ['Deployment', (rule) => (rule.deployment ? link('deployments', rule.deployment) : 'All')],
       ['Added', (rule) => `${age(rule.created_at)} ago`],
       ['Ends', (rule) => (rule.until ? new Date(rule.until).toLocaleString([], { dateStyle: 'medium', timeStyle: 'short' }) : 'Never')],
-      ['Reason', (rule) => h('.detail', rule.reason)],
+      ['Reason', (rule) => h('.detail', rule.reason || '–')],
       ['', (rule) => h('.actions', h('button', { name: 'remove', onclick: () => remove(rule) }, 'Remove'))],
     ], rules) : empty('The store blocks no indexer.')),
   };

@@ -32,7 +32,7 @@ async function download(selection) {
 }
 
 async function report(selection) {
-  const get = async (by) => (await read(`admin/usage?${new URLSearchParams({ ...selection, by })}`)).rows;
+  const get = async (by) => (await read(`admin/usage?${new URLSearchParams({ ...selection, by })}`)).usage;
   const [days, rows] = await Promise.all([get('day'), get(selection.by)]);
   const by = selection.by.split(',');
   const to = Date.parse(selection.to);
