@@ -148,7 +148,7 @@ func TestKeysUsageAndBlocksInChromium(t *testing.T) {
 		return len(files) == 1
 	})
 	rows := must(csv.NewReader(strings.NewReader(string(must(os.ReadFile(files[0]))))).ReadAll())
-	if len(rows) != 2 || !slices.Contains(rows[1], markup) || !slices.Contains(rows[1], "3") {
+	if len(rows) != 2 || !strings.HasSuffix(rows[1][1], markup) || !slices.Contains(rows[1], "3") {
 		t.Errorf("the CSV has %q", rows)
 	}
 	c.enter("[name=by]", "deployment")
