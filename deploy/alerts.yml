@@ -83,6 +83,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach Redis, and applies limits on its own."
+      - alert: GatewayStoreDown
+        expr: gw_store_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read the store, so keys and block rules cannot change."
+      - alert: GatewayUsageNotStored
+        expr: gw_store_unflushed_usage_age_seconds > 600
+        labels: {severity: warning}
+        annotations:
+          summary: "Usage has waited {{ $value | humanizeDuration }} for the store, and is missing from reports and shared monthly limits."
+      - alert: GatewayStoreFilesFailing
+        expr: increase(gw_store_errors_total{operation="disk"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The store's files in data_dir cannot be kept, so a restart without the database would lose keys or usage.
       - alert: GatewaySpendNotSaved
         expr: increase(gw_spend_save_errors_total[10m]) > 0
         labels: {severity: warning}

@@ -66,10 +66,11 @@ func (b *backlog) restore(batches []*batch) {
 	}
 }
 
-func (b *backlog) add(taken []tallies) {
+// collect empties the meter under the lock, so that nothing counted is ever in neither.
+func (b *backlog) collect(m *meter) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for _, shard := range taken {
+	for _, shard := range m.take() {
 		for _, t := range shard {
 			b.unsaved = true
 			if made := b.open.add(t.storable(), b.rows, maxBacklogRows, &b.folded); made != nil {

@@ -44,7 +44,7 @@ func (b Block) validate() error {
 		return invalid("indexer", "want an indexer's address")
 	case b.Deployment != nil && *b.Deployment == graph.DeploymentID{}:
 		return invalid("deployment", "want a deployment's id, or none for all")
-	case !b.inForce(now()) || b.Until != nil && b.Until.UTC().Year() > 9999:
+	case !b.inForce(time.Now()) || b.Until != nil && b.Until.UTC().Year() > 9999:
 		return invalid("until", "want a time in the future, before the year 10000")
 	}
 	return checkText("reason", b.Reason, maxReasonLength)

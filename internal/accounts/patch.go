@@ -68,7 +68,12 @@ func plain[T any](field *T, want string) func(json.RawMessage) error {
 // positive refuses 0, which one caller means as "nothing" and another as "no limit".
 func positive[T int | uint64 | float64](field *T, want string) func(json.RawMessage) error {
 	return func(value json.RawMessage) error {
-		if plain(field, want)(value) != nil || *field <= 0 && !isNull(value) {
+		var amount float64 // so that 1e6 is a whole number too
+		err := json.Unmarshal(value, &amount)
+		switch *field = T(amount); {
+		case amount > maxQueries:
+			return errors.New("too large")
+		case err != nil || float64(*field) != amount || amount <= 0 && !isNull(value):
 			return errors.New("want " + want + " above 0, or null for none")
 		}
 		return nil

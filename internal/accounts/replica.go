@@ -110,7 +110,8 @@ func (s *Store) take(found news) *storedCopy {
 	if found.complete {
 		r.month, r.totals = found.month, map[account]total{}
 	}
-	if r.flushes = found.flushes; r.month == found.month {
+	if r.month == found.month { // or else it turned during the poll
+		r.flushes = found.flushes
 		for _, t := range found.totals {
 			limits := r.limits[t.account]
 			changed = changed || t.reached(limits) != r.totals[t.account].reached(limits)

@@ -155,7 +155,7 @@ func (s *Store) Run(ctx context.Context) error {
 	collected := make(chan struct{}, 1)
 	every(flushInterval, func() {
 		behind := !s.backlog.empty() || !s.up.Load()
-		s.backlog.add(s.meter.take())
+		s.backlog.collect(&s.meter)
 		if behind {
 			s.saveBacklog()
 		}
@@ -186,7 +186,7 @@ func (s *Store) Run(ctx context.Context) error {
 func (s *Store) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
-	s.backlog.add(s.meter.take())
+	s.backlog.collect(&s.meter)
 	saved := s.saveBacklog() // first, since a supervisor may not wait for the database
 	var lost error
 	if !s.backlog.empty() && (!s.up.Load() && s.sync(ctx) != nil || s.flush(ctx) != nil) {

@@ -35,7 +35,7 @@ func (s *Store) sync(ctx context.Context) error {
 			if !s.up.Swap(true) {
 				s.log.Info("following the store")
 			}
-		case !errors.Is(ctx.Err(), context.Canceled):
+		case ctx.Err() == nil:
 			s.failures.WithLabelValues(failedPoll).Inc()
 			if s.up.Swap(false) || errors.Is(err, errNewerSchema) && !s.toldOfSchema {
 				s.log.Error("the store cannot be read; serving from memory", "error", s.db.explain(err))

@@ -136,7 +136,7 @@ func (s *Store) Usage(ctx context.Context, actor Actor, q UsageQuery) (rows []Us
 	}
 	err = s.call(ctx, func(ctx context.Context) error {
 		if actor == Operator {
-			s.backlog.add(s.meter.take())
+			s.backlog.collect(&s.meter)
 			_ = s.flush(ctx) // it reports its failure, and a database that only reads can still answer
 		}
 		statement, args := q.statement()

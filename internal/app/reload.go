@@ -101,6 +101,9 @@ func (g *Gateway) apply(cfg *config.Config) error {
 	if err := g.keys.Reconfigure(keys); err != nil {
 		return fmt.Errorf("api_keys: %w", err)
 	}
+	if g.store != nil {
+		g.store.SetDefaults(keys.Defaults)
+	}
 	// Indexers come before blocks, so that a replacement serves before the old one is barred.
 	g.chains.Believe(ownIDs(cfg)...)
 	if err := g.discovery.SetOwn(ownIndexers(cfg), cfg.Aliases); err != nil {

@@ -51,7 +51,7 @@ var sections = map[string]string{
 // that only another service reads.
 var keyNames = map[string]string{
 	"Aggregator": "", "Escrow": "",
-	"APIKeys.Fixed": "api_keys", "RedisURL": "redis", "BlockedNetworks": "ip_blocker_db", "Hedged": "fanout",
+	"APIKeys.Fixed": "api_keys", "RedisURL": "redis", "Store.URL": "store", "BlockedNetworks": "ip_blocker_db", "Hedged": "fanout",
 
 	"Network.MaxLag":             "network_subgraph_max_lag_seconds",
 	"Network.QueryFeesTargetUSD": "query_fees_target",
