@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"regexp"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -58,6 +59,19 @@ func (c *adminClient) target() (base *url.URL, token string, err error) {
 		return nil, "", errors.New("--url must start with http:// or https://")
 	}
 	return base, token, nil
+}
+
+// storedID is an argument that is fit for a path.
+type storedID string
+
+var storedIDPattern = regexp.MustCompile(`^[a-z]+_\w+$`)
+
+func (id *storedID) UnmarshalText(text []byte) error {
+	if !storedIDPattern.Match(text) {
+		return errors.New("want an id as list shows it") // and no quote, since it may be a key's secret
+	}
+	*id = storedID(text)
+	return nil
 }
 
 // send returns the body of a successful reply. path is escaped, and may have a query.
@@ -121,7 +135,7 @@ func call[T any](ctx context.Context, c *adminClient, method, path string, body 
 // printing is the show of a reply without a body.
 func printing(line string) func(struct{}) error {
 	return func(struct{}) error {
-		_, err := fmt.Println(inert(line))
+		_, err := fmt.Println(line)
 		return err
 	}
 }

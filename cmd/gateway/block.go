@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"net/url"
 	"time"
 
 	"graphgateway/graph"
@@ -45,11 +44,11 @@ func (blockListCommand) Run(ctx context.Context, block *blockCommand) error {
 }
 
 type blockRemoveCommand struct {
-	ID string `arg:"" help:"The rule's id, as list shows it."`
+	ID storedID `arg:"" help:"The rule's id, as list shows it."`
 }
 
 func (c *blockRemoveCommand) Run(ctx context.Context, block *blockCommand) error {
-	return call(ctx, &block.Client, http.MethodDelete, "/admin/blocks/"+url.PathEscape(c.ID), nil, printing("Removed "+c.ID+"."))
+	return call(ctx, &block.Client, http.MethodDelete, "/admin/blocks/"+string(c.ID), nil, printing("Removed "+string(c.ID)+"."))
 }
 
 func printBlocks(blocks ...admin.Block) error {

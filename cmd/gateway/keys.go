@@ -42,6 +42,16 @@ type keyFlags struct {
 	Monotonic          *bool    `json:"monotonic,omitzero" negatable:"" help:"Never answer from an older block than before."`
 }
 
+// Validate refuses what an unset shell variable leaves, which would restrict nothing.
+func (k keyFlags) Validate() error {
+	for flag, list := range map[string][]string{"subgraphs": k.Subgraphs, "deployments": k.Deployments, "aliases": k.Aliases, "domains": k.Domains} {
+		if list != nil && len(list) == 0 {
+			return fmt.Errorf("--%s is empty; to restrict nothing, leave it out or use --clear", flag)
+		}
+	}
+	return nil
+}
+
 // members returns a struct's JSON fields.
 func members[T any](value T) (fields map[string]json.RawMessage, err error) {
 	text, err := json.Marshal(value)
@@ -52,10 +62,10 @@ func members[T any](value T) (fields map[string]json.RawMessage, err error) {
 }
 
 type keyArgument struct {
-	ID string `arg:"" json:"-" help:"The key's id, as list shows it."`
+	ID storedID `arg:"" json:"-" help:"The key's id, as list shows it."`
 }
 
-func (k keyArgument) path() string { return "/admin/keys/" + url.PathEscape(k.ID) }
+func (k keyArgument) path() string { return "/admin/keys/" + string(k.ID) }
 
 type keysCreateCommand struct {
 	Customer *string `json:"customer,omitzero" placeholder:"ID" help:"Whose it is: a label, or a wallet's address."`
@@ -111,7 +121,7 @@ func (c *keysRotateCommand) Run(ctx context.Context, keys *keysCommand) error {
 type keysRevokeCommand struct{ keyArgument }
 
 func (c *keysRevokeCommand) Run(ctx context.Context, keys *keysCommand) error {
-	return call(ctx, &keys.Client, http.MethodDelete, c.path(), nil, printing("Revoked "+c.ID+"."))
+	return call(ctx, &keys.Client, http.MethodDelete, c.path(), nil, printing("Revoked "+string(c.ID)+"."))
 }
 
 // printSecret leaves the secret alone on standard output, for a script to keep.

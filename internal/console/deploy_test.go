@@ -5,11 +5,14 @@ import (
 	"net/http"
 	"os"
 	"regexp"
+	"slices"
+	"strings"
 	"testing"
 
 	"gopkg.in/yaml.v2"
 
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/devnet/facilitator"
 	"graphgateway/internal/testkit/gatewaytest"
 	"graphgateway/internal/testkit/surface"
 )
@@ -81,4 +84,30 @@ func TestDashboardAndAlertsNameOnlyOurMetrics(t *testing.T) {
 			}
 		}
 	})
+}
+
+// increase() and rate() miss the first event of a series that is born at 1.
+func TestCountersOfAlertsExistBeforeTheirFirstEvent(t *testing.T) {
+	t.Parallel()
+	facilitatorURL, stop, err := facilitator.New().Listen()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { stop() })
+	g := gatewaytest.Start(t, devnet.Options{Indexers: named("a")}, func(s gatewaytest.Settings) {
+		s["store"], s["x402"] = "embedded", facilitator.Config(facilitatorURL)
+	})
+	lines := strings.Split(string(g.Private.Do(t, http.MethodGet, "/metrics", "").Body), "\n")
+	_, alerts := deployedExpressions(t)
+	counters := regexp.MustCompile(`(?:increase|rate)\((gw_\w+)(?:\{(.*?)\})?\[`).FindAllStringSubmatch(strings.Join(alerts, "\n"), -1)
+	if len(counters) == 0 {
+		t.Fatal("the rules have no counters")
+	}
+	for _, counter := range counters {
+		name, label := counter[1], counter[2]
+		exists := slices.ContainsFunc(lines, func(line string) bool { return scraped.FindString(line) == name && strings.Contains(line, label) })
+		if !exists && !strings.HasPrefix(name, "gw_rollups_") { // of another process
+			t.Errorf("a new gateway lacks %s{%s}", name, label)
+		}
+	}
 }

@@ -44,6 +44,9 @@ func TestAdminCommands(t *testing.T) {
 	command(t, false, "not as the admin API does", "keys", "--url", g.URL)
 	command(t, true, id+`.* acme +=shop\\u202e +active +domains=\["a.example","b.example"\]\n`, "keys", "list")
 	command(t, true, `"name":"=shop\\u202e"`, "keys", "list", "--json")
+	command(t, false, "--domains is empty", "keys", "create", "--domains", "")
+	command(t, false, "--aliases is empty", "keys", "change", id, "--aliases", "")
+	command(t, false, "want an id as list shows it", "keys", "revoke", key[3])
 	command(t, false, "nothing to change", "keys", "change", id)
 	command(t, false, "quorum: want 2 or 3", "keys", "change", id, "--quorum", "7")
 	if works(key[3]) {

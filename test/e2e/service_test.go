@@ -88,7 +88,9 @@ func TestAServiceLosesNoQueryAndCountsEachOnce(t *testing.T) {
 		if s.takes(r, fixed) {
 			t.Fatal("a key works before it is in the config")
 		}
-		gatewaytest.Rewrite(t, r.config, func(c gatewaytest.Settings) { c["api_keys"] = []gatewaytest.Settings{{"id": fixed.ID, "key": fixed.Key}} })
+		gatewaytest.Rewrite(t, r.config, func(c gatewaytest.Settings) {
+			c["api_keys"] = []gatewaytest.Settings{{"id": fixed.ID, "key": fixed.Key}}
+		})
 		r.Signal(t, syscall.SIGHUP)
 		s.await("the reload", func() bool { return s.takes(r, fixed) })
 	}
