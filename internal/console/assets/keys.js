@@ -35,7 +35,7 @@ export const keys = adminPage('Keys', 'Those in the store. The config’s own ke
     ['Key', (key) => h('.stack', h('a.name.clip', { title: key.name, href: `#/usage?${new URLSearchParams({ key: key.id })}` }, keyName(key.name, key.id)),
       h('span.sub', h('span.id', key.id), ' · secret ', h('span.id', `${key.hint}…`)))],
     ['Customer', (key) => h('span', { title: key.customer }, short(key.customer))],
-    ['Made', (key) => day(key.created_at)],
+    ['Made', (key) => h('span.clip', day(key.created_at))],
     ['Status', keyStatus],
     ['Restrictions', (key) => restrictions(key, key.quorum && `quorum of ${key.quorum}`, key.monotonic && 'monotonic')],
     ['', actions],

@@ -54,6 +54,7 @@ function list(fate, title, note, signal) {
 function detail(trace) {
   const secret = trace.private ?? {};
   const text = (value) => value && h('span.id', value);
+  const unasked = trace.indexers?.filter(({ indexer }) => !trace.attempts.some((attempt) => attempt.indexer === indexer)) ?? [];
   return card(null, h('.top', h('h2.id', trace.request_id), result(trace)),
     message(trace) && notice(message(trace)),
     facts([
@@ -63,7 +64,7 @@ function detail(trace) {
     ]),
     secret.query && h('pre.excerpt', { tabindex: 0 }, secret.query),
     timeline(trace),
-    trace.indexers && facts(trace.indexers.map(({ indexer, reason }) => [indexerLink(indexer), format.words(reason)])));
+    unasked.length > 0 && [h('h2', 'Not asked'), facts(unasked.map(({ indexer, reason }) => [indexerLink(indexer), format.words(reason)]))]);
 }
 
 function found(id, signal) {
@@ -91,7 +92,7 @@ export function requests({ id = '', signal, redraw }) {
     else location.hash = `#/requests/${encodeURIComponent(input.value.trim())}`;
   }
   const hidden = gateway.live.admin ? 'Keys, queries and messages show only with the admin token.' : 'Keys, queries and messages are hidden: this gateway has no admin_token.';
-  const lookUp = h('form.card.inline', { onsubmit }, field('Request id: ours, or the client’s x-request-id or trace id', input), h('button.primary', { name: 'look-up' }, 'Look up'));
+  const lookUp = h('form.card.inline', { onsubmit }, field('Request id, ours or the client’s, or trace id', input), h('button.primary', { name: 'look-up' }, 'Look up'));
   const asking = gateway.live.admin && !token();
   return [
     heading('Requests', `Those that this replica served lately. ${gateway.live.admin && token() ? '' : hidden}`, token() && tokenForm(redraw)),

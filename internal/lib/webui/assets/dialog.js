@@ -15,7 +15,7 @@ export function dialog({ title, content, action, submit, danger }) {
       await submit?.(new FormData(event.target));
       dismiss();
     } catch (error) {
-      fill(problem, notice(error.message));
+      fill(problem, notice(error.message)).scrollIntoView({ block: 'center' });
       confirm.disabled = false;
     }
   }

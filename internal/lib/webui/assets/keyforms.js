@@ -31,7 +31,7 @@ function settingsForm(key) {
       field(label, h('input', { name, value: key[name]?.join(', '), placeholder: example, autocomplete: 'off', spellcheck: 'false' })))),
     h('h3', 'Limit this key ', h('span.sub', 'the account’s limits apply as well')),
     h('.pair.short', numbers.map(({ name, label, step = 'any' }) =>
-      field(label, h('input', { name, type: 'number', min: step === 1 ? 1 : 1e-6, step, value: key[name] || null, placeholder: 'No limit' })))),
+      field(label, h('input', { name, type: 'number', min: step === 1 ? 1 : 1e-6, step, value: key[name] || null, placeholder: 'Not set' })))),
   ];
 }
 
