@@ -29,7 +29,7 @@ func overWebSocket(ctx context.Context, client *http.Client, url string, header 
 	if err != nil {
 		return err
 	}
-	defer conn.CloseNow()
+	defer func() { _ = conn.CloseNow() }() // it has nothing to tell
 	send := func(text string) error { return conn.Write(ctx, websocket.MessageText, []byte(text)) }
 	var message bytes.Buffer
 	for err = send(`{"type":"connection_init"}`); err == nil; message.Reset() {

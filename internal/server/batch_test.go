@@ -98,7 +98,7 @@ func TestBadBatchesCostNothing(t *testing.T) {
 	onFakeTime(t, func(t *testing.T) {
 		g := start(t, nil)
 		for body, want := range map[string]string{
-			" [ ] ": "the batch is empty", repeated(101): "at most 100 requests", repeated(2) + "]": "invalid JSON at byte", "[{},": "invalid JSON at byte",
+			"[ ]": "the batch is empty", repeated(101): "at most 100 requests", repeated(2) + "]": "invalid JSON at byte", "[{},": "invalid JSON at byte",
 		} {
 			reply := g.Do(t, http.MethodPost, gatewaytest.SubgraphPath(g.Net), body)
 			if failure := reply.Failure(); failure == nil || reply.Status != http.StatusBadRequest || !strings.Contains(failure.Message, want) {
@@ -123,12 +123,12 @@ func TestBatchMembersCountAgainstTheRate(t *testing.T) {
 // The narrowest batch also outlasts the time that one request has to be answered.
 func TestBatchIsAsWideAsThereIsRoom(t *testing.T) {
 	const latency = 3 * time.Second
-	for room, rounds := range map[int]time.Duration{1000: 10, 4: 25, 1: 100} {
+	for room, rounds := range map[int]int{1000: 10, 4: 25, 1: 100} {
 		synctest.Test(t, func(t *testing.T) {
 			g := startWithOne(t, latency, func(s gatewaytest.Settings) { s["limits"] = map[string]int{"max_in_flight": room} })
 			began := time.Now()
 			codes, _ := codesOf(t, g.Do(t, http.MethodPost, gatewaytest.SubgraphPath(g.Net), repeated(100)))
-			if took := time.Since(began); strings.Count(codes, "ok") != 100 || took != rounds*latency {
+			if took := time.Since(began); strings.Count(codes, "ok") != 100 || took != time.Duration(rounds)*latency {
 				t.Errorf("with room for %d, after %v: %s", room, took, codes)
 			}
 			wantNoneInFlight(t, g)

@@ -33,7 +33,7 @@ func subscribeEvents(t *testing.T, g *gatewaytest.Gateway, path, query string) e
 		request, _ = http.NewRequestWithContext(t.Context(), http.MethodGet, g.URL+path, nil)
 	}
 	request.Header = http.Header{"Accept": {"text/event-stream"}, "Authorization": {"Bearer " + devnet.APIKey}}
-	response, err := g.HTTP.Do(request) //nolint:bodyclose // with the test
+	response, err := g.HTTP.Do(request)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -129,7 +129,7 @@ func (p *Probe) otherRows(s *shape, a, b []row) finding {
 	switch {
 	case len(a) != len(b) && s.window.countIsFixed(), swapped(a), swapped(b):
 		relation = Contradicts
-	case p.prefix == "" && !(completeA && completeB):
+	case p.prefix == "" && (!completeA || !completeB):
 		relation = Unclear
 	}
 	lone := func(r row) bool { return r.twin < 0 }

@@ -117,10 +117,10 @@ func (e *examination) checkContradicted(c *claim) bool {
 			against++
 		}
 	}
-	switch {
-	case gravest == compare.Contradicts:
+	switch gravest {
+	case compare.Contradicts:
 		e.Report.Pass(c.name, fmt.Sprintf("%d of the other answers contradict its data", against))
-	case gravest == compare.Unclear:
+	case compare.Unclear:
 		e.Report.Warn(c.name, fmt.Sprintf("%d of the other answers differ, but a missing text or a database's sort order leaves open whether they contradict it; compare them yourself", against))
 	default:
 		e.refuse(c, "no other answer contradicts it: they are equal, or differ only as honest ones can", blockInstead)
