@@ -8,6 +8,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes."
+      - alert: GatewayReloadFailed
+        expr: gw_config_reload_failed > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its config, and runs on the one before."
+      - alert: GatewayCertificateExpiring
+        expr: gw_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has {{ $value | humanizeDuration }} left."
       - alert: GatewayQueriesFailing
         expr: >-
           sum by (job) (rate(gw_client_query_err[5m]) - rate(gw_client_query_mistakes_total[5m]))

@@ -158,12 +158,17 @@ func TestBlockRuleMustBeWhole(t *testing.T) {
 	deployment := `"deployment":"QmWmyoMoctfbAaiEs2G46gpeUmhqFRDW6KWo64y5r581Vz"`
 	indexer, poi := `"indexer":"0x`+strings.Repeat("ab", 20)+`"`, `"public_poi":"0x`+strings.Repeat("cd", 32)+`"`
 	for text, valid := range map[string]bool{
-		deployment + "," + indexer:                            true,
-		deployment + "," + poi + `,"block":0`:                 true,
-		deployment + "," + poi:                                false,
-		deployment + "," + indexer + "," + poi + `,"block":1`: false,
-		deployment: false,
-		indexer:    false,
+		deployment + "," + indexer:                                    true,
+		deployment + "," + poi + `,"block":0`:                         true,
+		deployment + "," + poi:                                        false,
+		deployment + "," + indexer + "," + poi + `,"block":1`:         false,
+		`"deployment":"*",` + indexer:                                 true,
+		`"deployment":"*",` + poi + `,"block":1`:                      false,
+		`"deployment":"0x` + strings.Repeat("0", 64) + `",` + indexer: false,
+		`"deployment":"",` + indexer:                                  false,
+		`"deployment":null,` + indexer:                                false,
+		deployment:                                                    false,
+		indexer:                                                       false,
 	} {
 		var rule graph.BlockRule
 		err := json.Unmarshal([]byte("{"+text+"}"), &rule)

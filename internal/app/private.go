@@ -15,6 +15,7 @@ func (g *Gateway) consoleOptions() console.Options {
 		AuditShare:  g.cfg.CrossCheck.BudgetShare,
 		NotReady:    g.notReady,
 		PublicPort:  func() int { return int(g.publicPort.Load()) },
+		PublicTLS:   g.certificate != nil,
 		Name:        g.cfg.GraphEnvID,
 		Dev:         g.env.DevPanel,
 	}

@@ -108,6 +108,9 @@ func TestASocketOverTLSOutlastsARenewal(t *testing.T) {
 
 func TestOnlyAGoodCertificateReplacesTheOneInUse(t *testing.T) {
 	overTLS(t, func(t *testing.T, g *gatewaytest.Gateway, files *certtest.Files) {
+		if live := g.Private.Do(t, http.MethodGet, "/console/api/live", "").Body; !bytes.Contains(live, []byte(`"public_tls":true`)) {
+			t.Errorf("the console is told %s", live)
+		}
 		wantServed := func(name string) {
 			t.Helper()
 			reconnect(g, files)

@@ -57,6 +57,7 @@ type Options struct {
 	// NotReady returns what the gateway lacks to serve queries, or "".
 	NotReady   func() string
 	PublicPort func() int
+	PublicTLS  bool
 	Name       string
 	// Admin serves /admin/, and is nil without an admin token.
 	Admin Routes
@@ -113,6 +114,7 @@ type liveView struct {
 	Dev        bool      `json:"dev"`
 	Exports    bool      `json:"exports"`
 	PublicPort int       `json:"public_port"`
+	PublicTLS  bool      `json:"public_tls"`
 	StartedAt  time.Time `json:"started_at"`
 	Now        time.Time `json:"now"`
 
@@ -144,7 +146,7 @@ func (c *Console) live(r *http.Request) (liveView, *problem) {
 	totals := c.opts.Dispatcher.Totals()
 	view := liveView{
 		Name: c.opts.Name, NotReady: c.opts.NotReady(), Dev: c.opts.Dev != nil, Exports: c.opts.Backlog != nil,
-		PublicPort: c.opts.PublicPort(), StartedAt: c.startedAt.UTC(), Now: time.Now().UTC(),
+		PublicPort: c.opts.PublicPort(), PublicTLS: c.opts.PublicTLS, StartedAt: c.startedAt.UTC(), Now: time.Now().UTC(),
 		Answered: totals.Answered, Failed: totals.Failed, FeesUSD: totals.FeesUSD, Failures: totals.Failures,
 	}
 	if c.opts.IsAdmin != nil {

@@ -100,13 +100,19 @@ func (s *Server) pushEvents(w http.ResponseWriter, r *http.Request, subscription
 	idle := time.NewTimer(keepAliveEvery)
 	defer idle.Stop()
 	var sentAt time.Time
-	send := func(events []byte) error {
-		if allow(slowReader); s.streams.closing.Err() != nil {
+	extend := func(d time.Duration) {
+		if allow(d); s.streams.closing.Err() != nil {
 			allow(farewell)
 		}
+	}
+	send := func(events []byte) error {
+		extend(slowReader)
 		_, err := w.Write(events)
 		if err == nil {
 			err = control.Flush()
+		}
+		if err == nil {
+			extend(keepAliveEvery + slowReader) // HTTP/2 resets a stream at its deadline even between writes
 		}
 		sentAt = time.Now()
 		idle.Reset(keepAliveEvery)

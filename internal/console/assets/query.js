@@ -103,7 +103,7 @@ export function query({ params, signal }) {
   if (gateway.dev) draft.query ??= gateway.dev.query;
   return [heading('Query', 'Your browser sends it to the public port, as any client would.'), playground({
     draft, signal, targets, present,
-    url: () => `${location.protocol}//${location.hostname}:${gateway.live.public_port}`,
+    url: () => `${gateway.live.public_tls ? 'https:' : location.protocol}//${location.hostname}:${gateway.live.public_port}`,
     key: () => gateway.dev?.api_key,
     control: field('Quorum', quorum),
     headers: () => (quorum.value ? { 'graph-quorum': quorum.value } : {}),
