@@ -3,7 +3,9 @@ package app_test
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"slices"
@@ -14,27 +16,25 @@ import (
 	"github.com/coder/websocket"
 
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/devnet/ports"
 	"graphgateway/internal/testkit/certtest"
 	"graphgateway/internal/testkit/gatewaytest"
 )
 
-// overTLS runs a test with a client that prefers HTTP/2.
+// overTLS runs a test with a client that prefers HTTP/2. It uses sockets, since TLS
+// holds a mutex while it waits for a pipe, and that stops fake time.
 func overTLS(t *testing.T, test func(*testing.T, *gatewaytest.Gateway, *certtest.Files)) {
-	var files *certtest.Files
-	onPipes(t, func(_ *devnet.Network, s settings) {
-		files = certtest.New(t)
-		s["tls"] = files
-	}, func(t *testing.T, g *gatewaytest.Gateway) {
-		g.URL = strings.Replace(g.URL, "http:", "https:", 1)
-		reconnect(g, files)
-		test(t, g, files)
-	})
+	files := certtest.New(t)
+	g := gatewaytest.Start(t, devnet.Options{NoKafka: true}, func(s settings) { s["tls"] = files })
+	g.URL = strings.Replace(g.URL, "http:", "https:", 1)
+	reconnect(g, files)
+	test(t, g, files)
 }
 
 func reconnect(g *gatewaytest.Gateway, files *certtest.Files) {
 	g.HTTP.CloseIdleConnections()
-	dial := g.HTTP.Transport.(*http.Transport).DialContext
-	g.HTTP.Transport = &http.Transport{DialContext: dial, TLSClientConfig: files.Client(), ForceAttemptHTTP2: true}
+	g.HTTP.Transport = &http.Transport{TLSClientConfig: files.Client(), ForceAttemptHTTP2: true}
+	g.HTTP.Timeout = time.Minute
 }
 
 func subscribe(t *testing.T, g *gatewaytest.Gateway, query string) *http.Response {
@@ -49,35 +49,60 @@ func subscribe(t *testing.T, g *gatewaytest.Gateway, query string) *http.Respons
 	return response
 }
 
-func TestEventsOverHTTP2OutlastSilenceAndEndCleanly(t *testing.T) {
+// events subscribes over HTTP/2. await reads up to a line that starts with prefix.
+func events(t *testing.T, g *gatewaytest.Gateway) (body io.Reader, await func(prefix string)) {
+	response := subscribe(t, g, "subscription "+devnet.Query) //nolint:bodyclose // with the test
+	if response.ProtoMajor != 2 {
+		t.Fatalf("the protocol is %s", response.Proto)
+	}
+	lines := bufio.NewScanner(response.Body)
+	return response.Body, func(prefix string) {
+		t.Helper()
+		for lines.Scan() {
+			if strings.HasPrefix(lines.Text(), prefix) {
+				return
+			}
+		}
+		t.Fatalf("the stream ended before %q: %v", prefix, lines.Err())
+	}
+}
+
+func TestEventsOverTLSEndCleanly(t *testing.T) {
 	overTLS(t, func(t *testing.T, g *gatewaytest.Gateway, _ *certtest.Files) {
 		g.Query(t, devnet.Query).Answer(t)
-		g.Net.SetIdle(true)
-		response := subscribe(t, g, "subscription "+devnet.Query) //nolint:bodyclose // with the test
-		if response.ProtoMajor != 2 {
-			t.Fatalf("the protocol is %s", response.Proto)
-		}
-		lines := bufio.NewScanner(response.Body)
-		await := func(prefix string) {
-			t.Helper()
-			for lines.Scan() {
-				if strings.HasPrefix(lines.Text(), prefix) {
-					return
-				}
-			}
-			t.Fatalf("the stream ended before %q: %v", prefix, lines.Err())
-		}
+		body, await := events(t, g)
 		await(`data: {"data"`)
-		for range 12 { // longer than any of the server's time-outs
+		go g.Stop()
+		if _, err := io.Copy(io.Discard, body); err != nil {
+			t.Errorf("the stream was cut: %v", err)
+		}
+	})
+}
+
+func TestEventsOverHTTP2OutlastSilence(t *testing.T) {
+	onPipes(t, nil, func(t *testing.T, g *gatewaytest.Gateway) {
+		port, protocols := ports.InMemory(7701), new(http.Protocols)
+		protocols.SetUnencryptedHTTP2(true)
+		server := &http.Server{Handler: g.App.Public(), Protocols: protocols, ReadTimeout: time.Minute, WriteTimeout: time.Minute}
+		go func() { _ = server.Serve(port) }() // until it is closed
+		defer server.Close()
+		g.HTTP.Transport = &http.Transport{Protocols: protocols, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return port.Dial(ctx) }}
+		g.Net.SetIdle(true)
+		_, await := events(t, g)
+		await(`data: {"data"`)
+		for range 12 {
 			await(":")
 		}
 		g.Net.SetIdle(false)
 		await(`data: {"data"`)
-		go g.Stop()
-		if _, err := io.Copy(io.Discard, response.Body); err != nil {
-			t.Errorf("the stream was cut: %v", err)
-		}
 	})
+}
+
+func TestAnExpiredCertificateInUseHoldsUpNoRevocation(t *testing.T) {
+	files := certtest.New(t)
+	files.Issue(t, "late", -time.Hour)
+	g := gatewaytest.Start(t, devnet.Options{NoKafka: true}, func(s settings) { s["tls"] = files })
+	reload(t, g, "api_keys", func(s settings) { s["api_keys"] = keys(otherKey) })
 }
 
 func TestASocketOverTLSOutlastsARenewal(t *testing.T) {
@@ -108,7 +133,7 @@ func TestASocketOverTLSOutlastsARenewal(t *testing.T) {
 
 func TestOnlyAGoodCertificateReplacesTheOneInUse(t *testing.T) {
 	overTLS(t, func(t *testing.T, g *gatewaytest.Gateway, files *certtest.Files) {
-		if live := g.Private.Do(t, http.MethodGet, "/console/api/live", "").Body; !bytes.Contains(live, []byte(`"public_tls":true`)) {
+		if live := g.Private.Do(t, http.MethodGet, "/console/live", "").Body; !bytes.Contains(live, []byte(`"public_tls":true`)) {
 			t.Errorf("the console is told %s", live)
 		}
 		wantServed := func(name string) {
@@ -142,14 +167,11 @@ func TestOnlyAGoodCertificateReplacesTheOneInUse(t *testing.T) {
 			}
 			wantServed("first")
 		}
-		files.Issue(t, "second", time.Minute)
+		files.Issue(t, "second", time.Hour)
 		rewrite(files.Cert, func(pem []byte) []byte {
 			return append([]byte("\uFEFF"), bytes.ReplaceAll(pem, []byte("\n"), []byte("\r\n"))...)
 		})
 		reload(t, g, "tls", func(settings) {})
 		wantServed("second")
-
-		time.Sleep(2 * time.Minute)
-		reload(t, g, "api_keys", func(s settings) { s["api_keys"] = keys(otherKey) }) // its expiry holds up no revocation
 	})
 }
