@@ -15,13 +15,13 @@ import (
 
 func (c *tab) unlock(token string) {
 	c.t.Helper()
-	c.enter("[name=token]", token)
-	c.click("[name=unlock]")
+	c.Enter("[name=token]", token)
+	c.Click("[name=unlock]")
 }
 
 func (c *tab) lacks(text string) {
 	c.t.Helper()
-	if page, _ := c.eval("document.documentElement.outerHTML").(string); strings.Contains(page, text) {
+	if page, _ := c.Eval("document.documentElement.outerHTML").(string); strings.Contains(page, text) {
 		c.t.Errorf("the page holds %s", text)
 	}
 }
@@ -29,15 +29,15 @@ func (c *tab) lacks(text string) {
 // confirm submits the open dialog, and waits until it has gone.
 func (c *tab) confirm() {
 	c.t.Helper()
-	c.await("(window.confirmed = document.querySelector('dialog')).querySelector('[name=confirm]').click() ?? true")
-	c.await("!window.confirmed.isConnected")
+	c.Await("(window.confirmed = document.querySelector('dialog')).querySelector('[name=confirm]').click() ?? true")
+	c.Await("!window.confirmed.isConnected")
 }
 
 // takeSecret reads a new secret, and closes its dialog.
 func (c *tab) takeSecret() string {
 	c.t.Helper()
-	c.await("document.querySelector('.secret')")
-	secret, _ := c.eval("document.querySelector('.secret').textContent").(string)
+	c.Await("document.querySelector('.secret')")
+	secret, _ := c.Eval("document.querySelector('.secret').textContent").(string)
 	c.confirm()
 	c.lacks(secret)
 	return secret
@@ -58,30 +58,30 @@ func TestRequestsInChromium(t *testing.T) {
 
 	c.visit("requests", "BAD_INDEXERS", "BAD_QUERY", "UNAUTHENTICATED", "only with the admin token")
 	c.lacks("hush")
-	c.photograph("requests")
-	c.click("[data-fate=failed] a")
+	c.Screenshots("requests")
+	c.Click("[data-fate=failed] a")
 	c.shows("The dashed line", "BadResponse(")
 	c.lacks("txCount")
 	c.unlock("not the token")
 	c.shows("not this gateway’s admin_token")
 	c.unlock(adminToken)
 	c.shows("hush name", "txCount", "BadResponse(502)", errorMarkup)
-	c.photograph("request")
+	c.Screenshots("request")
 
 	c.visit("requests", "missing authorization header", "hush-id")
-	c.click("[data-fate=refused] tr:last-child a")
+	c.Click("[data-fate=refused] tr:last-child a")
 	c.shows("{ hush ")
-	c.enter("[name=id]", traceID)
-	c.click("[name=look-up]")
+	c.Enter("[name=id]", traceID)
+	c.Click("[name=look-up]")
 	c.shows(traceParent)
 	c.visit("requests/100%", "remembers no finished request")
 
 	c.visit("keys", "This gateway has no store")
 	c.visit("usage", "Usage", "This gateway has no store")
-	c.click("[name=forget-token]")
+	c.Click("[name=forget-token]")
 	c.shows("needs the admin token")
-	c.await("sessionStorage.length + localStorage.length === 0")
-	c.photograph("locked")
+	c.Await("sessionStorage.length + localStorage.length === 0")
+	c.Screenshots("locked")
 
 	c.console = startDev(t, network, func(gatewaytest.Settings) {}).private.URL
 	c.visit("blocks", "This gateway has no admin token")
@@ -103,34 +103,34 @@ func TestKeysUsageAndBlocksInChromium(t *testing.T) {
 	c.visit("keys", "needs the admin token")
 	c.unlock(adminToken)
 	c.shows("no keys in the store")
-	c.click("[name=create]")
-	c.enter("[name=name]", markup)
-	c.enter("[name=customer]", "acme")
-	c.enter("[name=monthly_queries]", "5000")
-	c.enter("[name=subgraphs]", "not-an-id")
-	c.click("[name=confirm]")
-	c.await("document.querySelector('dialog .notice')?.textContent.includes('subgraphs')")
-	c.photograph("new-key")
-	c.enter("[name=subgraphs]", network.Subgraph().String())
+	c.Click("[name=create]")
+	c.Enter("[name=name]", markup)
+	c.Enter("[name=customer]", "acme")
+	c.Enter("[name=monthly_queries]", "5000")
+	c.Enter("[name=subgraphs]", "not-an-id")
+	c.Click("[name=confirm]")
+	c.Await("document.querySelector('dialog .notice')?.textContent.includes('subgraphs')")
+	c.Screenshots("new-key")
+	c.Enter("[name=subgraphs]", network.Subgraph().String())
 	c.confirm()
 	first := c.takeSecret()
 	c.shows(markup, "acme", "5,000 a month", "1 subgraph")
 	awaitCode(first, "")
 
-	c.click("[name=edit]")
-	c.enter("[name=monthly_queries]", "")
-	c.enter("[name=rate_limit_per_second]", "250")
-	c.enter("[name=monotonic]", "true")
+	c.Click("[name=edit]")
+	c.Enter("[name=monthly_queries]", "")
+	c.Enter("[name=rate_limit_per_second]", "250")
+	c.Enter("[name=monotonic]", "true")
 	c.confirm()
 	c.shows("250 a second", "monotonic", "1 subgraph")
 	c.lacks("5,000 a month")
 
-	c.click("[name=rotate]")
-	c.enter("[name=overlap]", "3600")
+	c.Click("[name=rotate]")
+	c.Enter("[name=overlap]", "3600")
 	c.confirm()
 	second := c.takeSecret()
 	c.shows("old secret works until")
-	c.photograph("keys")
+	c.Screenshots("keys")
 	awaitCode(first, "")
 	awaitCode(second, "")
 
@@ -138,10 +138,10 @@ func TestKeysUsageAndBlocksInChromium(t *testing.T) {
 		return strings.Contains(string(g.private.Do(t, http.MethodGet, "/admin/usage", "", "Authorization", "Bearer "+adminToken).Body), `"queries":3`)
 	})
 	c.visit("usage?by=key", "Answered3", "By key", markup)
-	c.photograph("usage")
+	c.Screenshots("usage")
 	downloads := t.TempDir()
-	c.call("Page.setDownloadBehavior", object{"behavior": "allow", "downloadPath": downloads})
-	c.click("[name=csv]")
+	c.Call("Page.setDownloadBehavior", object{"behavior": "allow", "downloadPath": downloads})
+	c.Click("[name=csv]")
 	var files []string
 	eventually(t, "the download", func() bool {
 		files = must(filepath.Glob(filepath.Join(downloads, "usage-*.csv")))
@@ -151,31 +151,31 @@ func TestKeysUsageAndBlocksInChromium(t *testing.T) {
 	if len(rows) != 2 || !strings.HasSuffix(rows[1][1], markup) || !slices.Contains(rows[1], "3") {
 		t.Errorf("the CSV has %q", rows)
 	}
-	c.enter("[name=by]", "deployment")
-	c.click("[name=show]")
+	c.Enter("[name=by]", "deployment")
+	c.Click("[name=show]")
 	c.shows("By deployment", network.Deployment().String()[:8])
 	c.visit("usage?from=2020-01-01&to=2020-01-31", "No queries in this period")
 
 	c.visit("blocks", "blocks no indexer")
-	c.click("[name=create]")
-	c.enter("[name=indexer]", network.Indexer("only").ID().String())
-	c.enter("[name=reason]", errorMarkup)
-	c.enter("[name=seconds]", "3600")
+	c.Click("[name=create]")
+	c.Enter("[name=indexer]", network.Indexer("only").ID().String())
+	c.Enter("[name=reason]", errorMarkup)
+	c.Enter("[name=seconds]", "3600")
 	c.confirm()
 	c.shows("only", "All", errorMarkup)
-	c.photograph("blocks")
+	c.Screenshots("blocks")
 	awaitCode(second, "BAD_INDEXERS")
-	c.click("[name=remove]")
+	c.Click("[name=remove]")
 	c.confirm()
 	c.shows("blocks no indexer")
 	awaitCode(second, "")
 
 	c.visit("keys", markup)
-	c.click("[name=revoke]")
+	c.Click("[name=revoke]")
 	c.confirm()
 	c.shows("revoked")
 	awaitCode(second, "UNAUTHENTICATED")
 
-	c.eval("sessionStorage.setItem(sessionStorage.key(0), 'an older token')")
+	c.Eval("sessionStorage.setItem(sessionStorage.key(0), 'an older token')")
 	c.reload("no longer takes the token")
 }

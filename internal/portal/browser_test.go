@@ -45,7 +45,6 @@ func TestPortalInChromium(t *testing.T) {
 		s["port_api"] = port
 	})
 	script := visit(t, g, 1)
-	c.Resize(375, 700)
 	shows := func(name string, texts ...string) {
 		t.Helper()
 		c.Await(browsertest.Literal(texts) + ".every((text) => document.body.textContent.includes(text))")

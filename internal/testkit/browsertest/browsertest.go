@@ -12,7 +12,11 @@ import (
 	"time"
 )
 
-const patience = 2 * time.Minute
+const (
+	patience = 2 * time.Minute
+
+	narrow, wide, height = 375, 1280, 700
+)
 
 // Tab is one tab of a headless browser, driven by the DevTools protocol over a pipe.
 type Tab struct {
@@ -27,8 +31,8 @@ type Tab struct {
 
 type object = map[string]any
 
-// Open starts a browser that stops with the test, which fails if a page threw an
-// exception or broke its policy. Without GATEWAY_TEST_CHROMIUM the test is skipped.
+// Open starts a browser with a narrow screen. It stops with the test, which fails if a page
+// threw an exception or broke its policy. Without GATEWAY_TEST_CHROMIUM the test is skipped.
 func Open(t *testing.T) *Tab {
 	program := os.Getenv("GATEWAY_TEST_CHROMIUM")
 	if program == "" {
@@ -68,6 +72,8 @@ func Open(t *testing.T) *Tab {
 	c.session = c.Call("Target.attachToTarget", object{"targetId": target, "flatten": true}).SessionID
 	c.Call("Runtime.enable", nil)
 	c.Call("Log.enable", nil)
+	c.Call("Emulation.setFocusEmulationEnabled", object{"enabled": true})
+	c.resize(narrow, height)
 	t.Cleanup(func() {
 		for _, complaint := range c.complaints {
 			t.Error(complaint)
@@ -148,33 +154,57 @@ func (c *Tab) Enter(selector, value string) {
 		['input', 'change'].map((type) => field.dispatchEvent(new Event(type)))))(document.querySelector("` + selector + `"))`)
 }
 
-// Click waits for an element and clicks it.
+// Click waits for an element, and clicks it from a script.
 func (c *Tab) Click(selector string) {
 	c.t.Helper()
 	c.Await(`(document.querySelector("` + selector + `").click(), true)`)
 }
 
-// Resize sets the size of the screen.
-func (c *Tab) Resize(width, height int) {
+// Mouse clicks where an element is, so that the focus moves as it does for a user.
+func (c *Tab) Mouse(selector string) {
+	c.t.Helper()
+	element := `document.querySelector("` + selector + `")`
+	c.Await("(" + element + ".scrollIntoView({block: 'nearest'}), true)")
+	box, _ := c.Eval(element + ".getBoundingClientRect().toJSON()").(object)
+	middle := func(from, to string) float64 { return (box[from].(float64) + box[to].(float64)) / 2 }
+	for _, kind := range []string{"mousePressed", "mouseReleased"} {
+		c.Call("Input.dispatchMouseEvent", object{"type": kind, "x": middle("left", "right"), "y": middle("top", "bottom"), "button": "left", "clickCount": 1})
+	}
+}
+
+// Write types at the caret.
+func (c *Tab) Write(text string) { c.Call("Input.insertText", object{"text": text}) }
+
+// Ctrl is a modifier for Press.
+const Ctrl = 2
+
+// Press strikes a key, whose code is Windows's for it.
+func (c *Tab) Press(key string, code, modifiers int) {
+	for _, kind := range []string{"rawKeyDown", "keyUp"} {
+		c.Call("Input.dispatchKeyEvent", object{"type": kind, "key": key, "windowsVirtualKeyCode": code, "modifiers": modifiers})
+	}
+}
+
+func (c *Tab) resize(width, height float64) {
 	c.Call("Emulation.setDeviceMetricsOverride", object{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false})
 }
 
 // Screenshots saves the page wide and narrow, light and dark, if GATEWAY_TEST_SCREENSHOTS
-// names a folder. It leaves the screen narrow.
+// names a folder.
 func (c *Tab) Screenshots(name string) {
 	dir := os.Getenv("GATEWAY_TEST_SCREENSHOTS")
 	if dir == "" {
 		return
 	}
-	for _, screen := range []struct {
-		name  string
-		width int
-	}{{"wide", 1280}, {"narrow", 375}} {
-		c.Resize(screen.width, 900)
+	defer c.resize(narrow, height)
+	for screen, width := range map[string]float64{"wide": wide, "narrow": narrow} {
+		c.resize(width, height)
+		whole, _ := c.Eval("document.documentElement.scrollHeight").(float64)
+		c.resize(width, whole)
 		for _, scheme := range []string{"dark", "light"} {
 			c.Call("Emulation.setEmulatedMedia", object{"features": []object{{"name": "prefers-color-scheme", "value": scheme}}})
 			image := c.Call("Page.captureScreenshot", nil).Data
-			if err := os.WriteFile(filepath.Join(dir, name+"-"+screen.name+"-"+scheme+".png"), image, 0o600); err != nil {
+			if err := os.WriteFile(filepath.Join(dir, name+"-"+screen+"-"+scheme+".png"), image, 0o600); err != nil {
 				c.t.Error(err)
 			}
 		}
