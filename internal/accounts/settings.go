@@ -88,7 +88,7 @@ func ParseSettings(body []byte) (settings Settings, err error) {
 }
 
 func (s *Settings) patch(body []byte) error {
-	all := s.Limits.fields()
+	all := s.fields()
 	all["name"] = plain(&s.Name, "text")
 	all["subgraphs"] = listOf(&s.Subgraphs, parseSubgraph)
 	all["deployments"] = listOf(&s.Deployments, graph.ParseDeploymentID)
