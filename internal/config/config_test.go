@@ -80,6 +80,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 			FacilitatorHeaders: map[string]Secret{"X-Api-Key": NewSecret("hunter2-facilitator")},
 			FacilitatorKey:     FacilitatorKey{"key-id", NewSecret("hunter2AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAACpNUIA+QDREB5i6XFtYugXWw6rXAjdU64WDxYkaJjMLQ==")},
 		},
+		Store: &Store{URL: NewSecret("postgres://gateway:hunter2-store@db.example/gateway")},
 		Portal: &Portal{
 			Origin: url.URL{Scheme: "https", Host: "gateway.example"}, Invited: []graph.Address{{19: 0xb2}}, Session: 41 * time.Second,
 			PerCustomer: Allowance{42, 44, 43}, AllCustomers: Allowance{45, 47, 46}, MaxKeys: 48, MaxCustomers: 49, SignUpsPerDay: 50,

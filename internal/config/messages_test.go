@@ -12,8 +12,7 @@ import (
 
 func TestOneMistakeGivesOneError(t *testing.T) {
 	for change, want := range map[string]string{
-		`/api_keys`:             "api_keys: missing",
-		`/api_keys = "hunter2"`: "api_keys: want a list of keys, or an object with url or topic, got a string",
+		`/api_keys = "hunter2"`:                            "api_keys: want a list of keys, or an object with url or topic, got a string",
 		`/api_keys = {"` + apiKeyText + `": "me"}`:         "api_keys: want url or topic",
 		`/api_keys/0 = null`:                               "api_keys[0]: want an object, got null",
 		`/api_keys/0/key`:                                  "api_keys[0].key: missing",
