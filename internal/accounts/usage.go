@@ -86,7 +86,8 @@ func (q *UsageQuery) set(name, value string) (err error) {
 		day, err := time.Parse(time.DateOnly, value)
 		if err != nil {
 			return invalid(name, "want a UTC day such as 2026-01-31")
-		} else if name == "from" {
+		}
+		if name == "from" {
 			q.From = day
 		} else {
 			q.To = day

@@ -181,7 +181,7 @@ func TestReloadChangesLimits(t *testing.T) {
 		wantCode(t, g.Query(t, devnet.Query), "OVERLOADED")
 		slow.Wait()
 
-		subscribe(t, g, "subscription "+devnet.Query)
+		subscribe(t, g, "subscription "+devnet.Query) //nolint:bodyclose // with the test
 		if reply := g.Query(t, "subscription "+devnet.Query, "Accept", "text/event-stream"); !strings.Contains(string(reply.Body), "max_subscriptions") {
 			t.Errorf("a second subscription got %s", reply.Body)
 		}

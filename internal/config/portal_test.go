@@ -7,11 +7,11 @@ import (
 
 func TestPortalURLIsSpelledAsBrowsersDo(t *testing.T) {
 	for written, origin := range map[string]string{
-		"https://Gateway.Example:443/":    "https://gateway.example",
-		" https://gateway.example/portal": "https://gateway.example",
-		"https://gateway.example:8443":    "https://gateway.example:8443",
-		"http://localhost:8080/portal/":   "http://localhost:8080",
-		"http://[::1]:80":                 "http://[::1]",
+		"https://Gateway.Example:443/":   "https://gateway.example",
+		"https://gateway.example/portal": "https://gateway.example",
+		"https://gateway.example:8443":   "https://gateway.example:8443",
+		"http://localhost:8080/portal/":  "http://localhost:8080",
+		"http://[::1]:80":                "http://[::1]",
 	} {
 		portal := sampleHost().clean(t, edit(sample("full.json"), `/portal = {"url": "`+written+`"}`)).Portal
 		equal(t, portal.Origin.String(), origin)

@@ -69,7 +69,7 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 func (d *Dispatcher) read(q *Query, now time.Time) (resolved, *Error) {
 	target, refusal := d.resolve(q.Target, q.Grant, now)
 	if target.Deployment != nil {
-		q.deployment = target.Deployment.ID
+		q.deployment = target.ID
 	}
 	if q.subgraph = target.subgraph; refusal == nil && q.Request == nil {
 		q.Request, refusal = d.parse(q)
