@@ -55,6 +55,26 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} can reach no indexer."
+      - alert: GatewayNodeDown
+        expr: min by (job, name) (gw_node_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node {{ $labels.name }} fails its probes."
+          description: Its page in the console has the error.
+      - alert: GatewayNodeLagging
+        expr: min by (job, name) (gw_node_seconds_behind) > 300
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node {{ $labels.name }} is {{ $value | humanizeDuration }} behind."
+          description: Its page in the console shows on which deployment.
+      - alert: GatewayPublisherFailing
+        expr: max by (job, name) (gw_publisher_failing) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The publisher {{ $labels.name }} cannot be followed, and is dropped after 30 minutes. The log says why."
       - alert: GatewayIndexerOutvoted
         expr: max by (job) (gw_cross_check_blamed_indexers) > 0
         for: 5m

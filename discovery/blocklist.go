@@ -51,7 +51,7 @@ func (b blocklist) verdict(deployment graph.DeploymentID, m *member) string {
 	}
 	verdict := ""
 	for _, rule := range rules {
-		if rule.PublicPOI == nil || m.offer.own {
+		if rule.PublicPOI == nil || m.offer.unpaid() {
 			continue
 		}
 		switch poi, known := m.pois[poiKey{deployment, rule.Block}]; {
@@ -134,7 +134,7 @@ func (s *Service) replaceRules(removed, added []graph.BlockRule) {
 			m, x := s.members[old.Indexer.ID], *old
 			s.judge(&x, old, deployment.ID, m, now)
 			d.setIndexing(deployment.ID, &x)
-			if i >= len(removed) && rule.PublicPOI != nil && !m.offer.own {
+			if i >= len(removed) && rule.PublicPOI != nil && !m.offer.unpaid() {
 				if _, known := m.pois[poiKey{deployment.ID, rule.Block}]; !known {
 					m.bell.ring()
 				}
@@ -174,7 +174,7 @@ func (s *Service) Blocklist() []graph.BlockRule {
 	for _, rule := range rules {
 		if !rule.Everywhere() {
 			listed = append(listed, rule)
-		} else if indexer := snapshot.Indexer(*rule.Indexer); indexer != nil && !indexer.Own && !expanded[indexer.ID] {
+		} else if indexer := snapshot.Indexer(*rule.Indexer); indexer != nil && !indexer.Unpaid() && !expanded[indexer.ID] {
 			expanded[indexer.ID] = true
 			for _, p := range indexer.offer.pairs {
 				listed = append(listed, graph.BlockRule{Deployment: p.deployment, Indexer: rule.Indexer})

@@ -18,6 +18,9 @@ type catalog struct {
 	versions    []uint32 // each subgraph's deployments in turn
 	publishers  []uint32 // each deployment's subgraphs in turn
 	chains      []string
+	// manifestNames are one for each of chains, as it was before aliases.
+	manifestNames []string
+	unpublished   []uint32 // the deployments that only unpaid indexers know
 
 	subgraphIndex, deploymentIndex idIndex
 
@@ -74,9 +77,9 @@ func (c *catalog) deployment(i int) *Deployment {
 }
 
 // newCatalog applies the settings to a topology.
-func newCatalog(t *topology.Topology, offers []*offer, opts *Options) *catalog {
+func newCatalog(t *topology.Topology, offers []*offer, aliases map[string][]graph.DeploymentID, chainAliases map[string]string) *catalog {
 	c := &catalog{block: t.Block}
-	places := c.addDeployments(t, opts)
+	places := c.addDeployments(t, offers, chainAliases)
 	allocated := make([]bool, len(c.deployments))
 	for _, o := range offers {
 		for _, p := range o.pairs {
@@ -86,18 +89,32 @@ func newCatalog(t *topology.Topology, offers []*offer, opts *Options) *catalog {
 		}
 	}
 	c.addSubgraphs(t.Subgraphs, places, allocated)
-	c.addAliases(opts.Aliases)
+	c.addAliases(aliases)
 	return c
 }
 
-// addDeployments returns the place in the catalog of each one in the topology.
-func (c *catalog) addDeployments(t *topology.Topology, opts *Options) (places []uint32) {
-	var own []topology.Manifest
-	for _, indexer := range opts.OwnIndexers {
-		for _, id := range indexer.Deployments {
-			own = append(own, topology.Manifest{ID: id, Network: ownChainPrefix + id.String()})
+// unpaidManifests are in the order of who is believed about a deployment's chain: own
+// indexers that name one, those that do not, and partners.
+func unpaidManifests(offers []*offer) []topology.Manifest {
+	var named, unnamed, advertised []topology.Manifest
+	for _, o := range offers {
+		for _, h := range o.holdings {
+			switch {
+			case !h.told():
+				unnamed = append(unnamed, topology.Manifest{ID: h.ID, Network: ownChainPrefix + h.ID.String()})
+			case o.own:
+				named = append(named, topology.Manifest{ID: h.ID, Network: h.Chain})
+			default:
+				advertised = append(advertised, topology.Manifest{ID: h.ID, Network: h.Chain})
+			}
 		}
 	}
+	return slices.Concat(named, unnamed, advertised)
+}
+
+// addDeployments returns the place in the catalog of each one in the topology.
+func (c *catalog) addDeployments(t *topology.Topology, offers []*offer, chainAliases map[string]string) (places []uint32) {
+	own := unpaidManifests(offers)
 	source := func(position uint32) *topology.Manifest {
 		if int(position) < len(t.Deployments) {
 			return &t.Deployments[position]
@@ -120,9 +137,13 @@ func (c *catalog) addDeployments(t *topology.Topology, opts *Options) (places []
 	chains := map[string]uint32{}
 	for i, k := range order {
 		if m := source(k.position); i == 0 || m.ID != source(order[i-1].position).ID {
-			name := cmp.Or(opts.ChainAliases[m.Network], m.Network)
+			name := cmp.Or(chainAliases[m.Network], m.Network)
 			if _, known := chains[name]; !known {
 				chains[name], c.chains = uint32(len(c.chains)), append(c.chains, name)
+				c.manifestNames = append(c.manifestNames, m.Network)
+			}
+			if int(k.position) >= len(t.Deployments) {
+				c.unpublished = append(c.unpublished, uint32(len(c.deployments)))
 			}
 			c.deployments = append(c.deployments, deploymentEntry{id: m.ID, startBlock: m.StartBlock, chain: chains[name]})
 		}

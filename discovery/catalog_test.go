@@ -35,7 +35,7 @@ func largeTopology() *topology.Topology {
 
 func TestTheCatalogHoldsAllOfALargeTopology(t *testing.T) {
 	read := largeTopology()
-	snapshot := emptySnapshot(newCatalog(largeTopology(), nil, &Options{}))
+	snapshot := emptySnapshot(newCatalog(largeTopology(), nil, nil, nil))
 	publishers := map[graph.DeploymentID][]graph.SubgraphID{}
 	for _, l := range read.Subgraphs {
 		newer, older := read.Deployments[l.Versions[0]].ID, read.Deployments[l.Versions[1]].ID

@@ -1,7 +1,7 @@
 // Package discovery keeps a picture of who can serve which deployment: it reads
 // the network subgraph from trusted indexers, probes every indexer, applies the
-// blocklists and publishes the result as a Snapshot. It also follows the price
-// of GRT.
+// blocklists and publishes the result as a Snapshot. Own indexers and partners join
+// it with what they hold. It also follows the price of GRT.
 //
 // Invariants:
 //   - A Snapshot and all that it points to never change. Reading takes no lock.

@@ -27,10 +27,13 @@ func FuzzProbe(f *testing.F) {
 		w.addIndexer("a")
 		w.setHook("a", when("{", always(http.StatusOK, body)))
 		opts := w.options().withDefaults()
+		if _, err := (OwnIndexer{StatusURL: mustURL("http://a/")}).Holdings(t.Context(), opts.TrustedClient); err == nil && !json.Valid([]byte(body)) {
+			t.Error("a list of holdings that is not JSON passed")
+		}
 		for _, own := range []bool{false, true} {
-			o := &offer{url: mustURL("http://a/"), own: own, pairs: []pair{{deployment: dep(0)}, {deployment: dep(1)}}}
+			o := (&offer{url: mustURL("http://a/"), own: own}).holding([]Holding{{ID: dep(0)}, {ID: dep(1)}})
 			p := &probe{
-				opts: &opts, snapshot: emptySnapshot(newCatalog(&topology.Topology{}, nil, &opts)), models: newModelTable(), peer: peer.Peer{Client: opts.IndexerClient, URL: o.url},
+				opts: &opts, snapshot: emptySnapshot(newCatalog(&topology.Topology{}, nil, nil, nil)), models: newModelTable(), peer: peer.Peer{Client: opts.IndexerClient, URL: o.url},
 				poiKeys: []poiKey{{dep(0), 5}}, answered: func() {}, report: report{offer: o},
 			}
 			err := p.run(t.Context())
@@ -53,7 +56,7 @@ func FuzzProbe(f *testing.F) {
 func checkBuilds(t *testing.T, read *topology.Topology) {
 	t.Helper()
 	offers := offersOf(read)
-	snapshot := emptySnapshot(newCatalog(read, offers, &Options{}))
+	snapshot := emptySnapshot(newCatalog(read, offers, nil, nil))
 	for subgraph := range snapshot.Subgraphs() {
 		for _, id := range subgraph.Versions {
 			equal(t, "a version is known", snapshot.Deployment(id) != nil, true)

@@ -2,6 +2,7 @@ package discovery
 
 import (
 	"context"
+	"net/url"
 	"sync"
 	"time"
 )
@@ -16,6 +17,10 @@ type member struct {
 	retired bool
 	spread  bool // its probes have left the others' step
 	standing
+
+	// What an own indexer's status API last listed, and why it has failed since.
+	listed      []Holding
+	listFailure string
 }
 
 // admit starts probing an indexer. The caller holds mu.
@@ -27,17 +32,20 @@ func (s *Service) admit(ctx context.Context, o *offer) *member {
 }
 
 func (m *member) setOffer(o *offer) {
-	switch moved := !sameURL(m.offer, o); {
-	case o.own && (moved || o.token != m.offer.token):
+	switch moved := !sameURL(m.offer.url, o.url); {
+	case o.own && (moved || o.token != m.offer.token || !sameURL(m.offer.statusURL, o.statusURL)):
 		m.bell.ring() // the operator vouches for it, so it serves meanwhile
 	case moved:
 		m.standing = standing{}
 	}
+	if o.statusURL == nil {
+		m.listed, m.listFailure = nil, ""
+	}
 	m.offer, m.reread = o, false
 }
 
-func sameURL(a, b *offer) bool {
-	return a.url == b.url || a.url != nil && b.url != nil && a.url.String() == b.url.String()
+func sameURL(a, b *url.URL) bool {
+	return a == b || a != nil && b != nil && a.String() == b.String()
 }
 
 func signal(c chan struct{}) {
@@ -77,6 +85,7 @@ func (s *Service) visit(ctx context.Context, m *member, routine bool) time.Durat
 	if request != nil && request.topology {
 		reread.Go(func() { unaskedPairs = s.rereadOffer(ctx, m) })
 	}
+	s.relist(ctx, m)
 	s.probe(ctx, m)
 	if reread.Wait(); unaskedPairs {
 		s.probe(ctx, m)

@@ -10,7 +10,7 @@ import (
 	"graphgateway/graph"
 )
 
-// offer is what the network subgraph, or the config, says about an indexer. It
+// offer is what the network subgraph, the config or an advertisement says about an indexer. It
 // never changes.
 type offer struct {
 	id          graph.IndexerID
@@ -20,9 +20,13 @@ type offer struct {
 	allocations []graph.AllocationID
 	block       uint64 // of the network subgraph, when this was read
 
-	own         bool
-	name, token string
+	own, partner bool
+	name, token  string
+	statusURL    *url.URL
+	holdings     []Holding // for each of pairs, if it is unpaid
 }
+
+func (o *offer) unpaid() bool { return o.own || o.partner }
 
 func (o *offer) find(id graph.DeploymentID) (int, bool) {
 	return sort.Find(len(o.pairs), func(i int) int { return bytes.Compare(id[:], o.pairs[i].deployment[:]) })
@@ -73,12 +77,13 @@ func newOffer(t *topology.Topology, r topology.Registration) *offer {
 	return o
 }
 
-func ownOffer(own OwnIndexer) *offer {
-	o := &offer{id: own.ID(), url: own.URL, own: true, name: own.Name, token: own.Token}
-	for _, id := range own.Deployments {
-		o.pairs = append(o.pairs, pair{deployment: id})
+// holding makes the holdings an unpaid indexer's pairs.
+func (o *offer) holding(all []Holding) *offer {
+	o.holdings = sortedHoldings(all)
+	o.pairs = make([]pair, len(o.holdings))
+	for i, h := range o.holdings {
+		o.pairs[i].deployment = h.ID
 	}
-	o.pairs = firstOfEachDeployment(o.pairs)
 	return o
 }
 

@@ -24,7 +24,7 @@ const (
 	defaultMaxLag   = 120 * time.Second
 )
 
-// Options configure a Service. It needs trusted indexers, own indexers or both.
+// Options configure a Service. It needs trusted indexers, own indexers or partners.
 type Options struct {
 	// TrustedIndexers serve the network subgraph. They are tried in order.
 	TrustedIndexers []TrustedIndexer
@@ -54,7 +54,13 @@ type Options struct {
 	// Aliases name lists of deployments, newest first.
 	Aliases map[string][]graph.DeploymentID
 
-	// IndexerClient probes the network's indexers, which are strangers: it should
+	// ExpectPartners says that SetPartners will be called.
+	ExpectPartners bool
+	// InUse, if set, reports whether a deployment is being queried. Of a partner's
+	// many deployments, those are probed first.
+	InUse func(graph.DeploymentID) bool
+
+	// IndexerClient probes partners and the network's indexers, which are strangers: it should
 	// guard what it dials. TrustedClient is for trusted and own indexers. The
 	// default for each is a plain client that follows no redirects.
 	IndexerClient, TrustedClient *http.Client
@@ -88,17 +94,43 @@ type OwnIndexer struct {
 	URL         *url.URL // the base of subgraphs/id/Qm…
 	Token       string
 	Deployments []graph.DeploymentID
+	// StatusURL, if set, is graph-node's status API. All that it lists is served too.
+	StatusURL *url.URL
 }
 
 // ID is the address that stands for the indexer in headers, logs and records:
 // the last 20 bytes of the Keccak-256 of "own:" and its name.
-func (o OwnIndexer) ID() graph.IndexerID {
-	hash := graph.Keccak256([]byte("own:" + o.Name))
+func (o OwnIndexer) ID() graph.IndexerID { return standIn("own:" + o.Name) }
+
+// Partner is someone else's graph-node, which serves Deployments without payment.
+// It is a stranger, as the network's indexers are.
+type Partner struct {
+	Name        string   // unique among partners
+	URL         *url.URL // the base of subgraphs/id/Qm…
+	Deployments []Holding
+}
+
+// ID is made as an OwnIndexer's, from "partner:" and its name.
+func (p Partner) ID() graph.IndexerID { return standIn("partner:" + p.Name) }
+
+// Holding is what a node's status API, or its advertisement, says of one deployment.
+type Holding struct {
+	ID            graph.DeploymentID
+	Chain         string // if empty, the fields below are not known either
+	EarliestBlock uint64
+	Health        Health
+	Syncing       bool // it has never reached the head
+
+	head uint64
+}
+
+func standIn(name string) graph.IndexerID {
+	hash := graph.Keccak256([]byte(name))
 	return graph.IndexerID(hash[12:])
 }
 
 func (o Options) validate() error {
-	if len(o.TrustedIndexers)+len(o.OwnIndexers) == 0 {
+	if len(o.TrustedIndexers)+len(o.OwnIndexers) == 0 && !o.ExpectPartners {
 		return errors.New("discovery needs a trusted indexer or an own indexer")
 	}
 	if o.Interval < 0 || o.MaxLag < 0 {
@@ -115,7 +147,7 @@ func (o Options) validate() error {
 func validateOwn(indexers []OwnIndexer) error {
 	names := map[string]bool{}
 	for _, own := range indexers {
-		if !isHTTP(own.URL) {
+		if !isHTTP(own.URL) || own.StatusURL != nil && !isHTTP(own.StatusURL) {
 			return fmt.Errorf("own indexer %q needs an http or https URL", own.Name)
 		}
 		if names[own.Name] {

@@ -40,6 +40,7 @@ type probe struct {
 	peer     peer.Peer
 	poiKeys  []poiKey // the proofs to ask for
 	answered func()   // called for each reply
+	round    int      // how many came before it
 	ids      spelling
 
 	report
@@ -67,10 +68,13 @@ func (p *probe) run(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	if p.offer.own {
-		return p.readOwn(ctx)
+		return p.readMetas(ctx)
 	}
 	if err := p.vet(ctx); err != nil || p.refusal != nil {
 		return err
+	}
+	if p.offer.partner {
+		return p.readMetas(ctx)
 	}
 	p.ids = spell(p.offer.pairs)
 	var group errgroup.Group
@@ -95,6 +99,9 @@ func (p *probe) vet(ctx context.Context) error {
 	}
 	if p.hostChecked = true; blocked {
 		p.refusal, p.vetted = &graph.Exclusion{Reason: graph.ReasonBlocked, Detail: "bad host"}, true
+		return nil
+	}
+	if p.offer.partner { // a bare graph-node tells no version on its query port
 		return nil
 	}
 	if err := p.readVersions(ctx); err != nil {

@@ -2,10 +2,7 @@ package discovery
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"math"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -22,6 +19,8 @@ const (
 	maxStatusReply = 256 << 10
 	// statusSplits isolates about nine rows that graph-node cannot answer.
 	statusSplits = 64
+
+	statusSelection = "subgraph health fatalError{deterministic} chains{network chainHeadBlock{number} latestBlock{number} earliestBlock{number}}"
 )
 
 // status is how much an indexer has said about its progress on a deployment.
@@ -39,7 +38,7 @@ type progress struct {
 	earliest, latest uint64
 	head             uint64 // the chain's, as this indexer sees it
 	otherChain       bool   // than the manifest's
-	// An own indexer tells its block's timestamp, and of errors but not their kind.
+	// An unpaid indexer tells its block's timestamp, and of errors but not their kind.
 	timestamp uint32
 	errors    bool
 	at        time.Time
@@ -48,6 +47,7 @@ type progress struct {
 type statusRow struct {
 	subgraph, health, paused []byte
 	passingError             bool // which graph-node is retrying
+	synced                   bool
 	// These are of the first chain.
 	network                []byte
 	head, latest, earliest peer.Digits
@@ -64,6 +64,8 @@ func readStatus(raw []byte) (row statusRow, ok bool) {
 			row.health = c.Text()
 		case "paused":
 			row.paused = c.Raw()
+		case "synced":
+			row.synced = string(c.Raw()) == "true"
 		case "fatalError":
 			for key := range c.Members() {
 				if string(key) == "deterministic" {
@@ -107,7 +109,7 @@ func readBlockNumber(c *rawjson.Cursor) (number peer.Digits) {
 
 func (p *probe) readProgress(ctx context.Context) error {
 	p.progress = make([]progress, len(p.offer.pairs))
-	selection := "subgraph health fatalError{deterministic} chains{network chainHeadBlock{number} latestBlock{number} earliestBlock{number}}"
+	selection := statusSelection
 	if !below(p.graphNode, semver.New(0, 33, 0, "", "")) {
 		selection += " paused"
 	}
@@ -142,18 +144,27 @@ func (p *probe) readStatuses(ctx context.Context, b batch, selection string) err
 
 func (p *probe) namesOtherChain(id graph.DeploymentID, name []byte) bool {
 	deployment := p.snapshot.Deployment(id)
-	return deployment != nil && len(name) > 0 &&
-		string(name) != deployment.Chain && p.opts.ChainAliases[string(name)] != deployment.Chain
+	return deployment != nil && len(name) > 0 && !p.opts.sameChain(string(name), deployment)
+}
+
+// sameChain reports whether an indexer's name for a chain fits a deployment.
+func (o *Options) sameChain(name string, d *Deployment) bool {
+	return name == d.Chain || o.ChainAliases[name] == d.Chain || d.unnamedChain()
+}
+
+func (row *statusRow) state() Health {
+	switch paused := string(row.paused); {
+	case string(row.health) == "failed" && !row.passingError:
+		return Failed
+	case paused == "true", paused == "null": // null: assigned to no node
+		return Paused
+	default:
+		return Healthy
+	}
 }
 
 func (row *statusRow) progress(now time.Time) progress {
-	found := progress{status: unlisted}
-	switch paused := string(row.paused); {
-	case string(row.health) == "failed" && !row.passingError:
-		found.health = Failed
-	case paused == "true", paused == "null": // null: assigned to no node
-		found.health = Paused
-	}
+	found := progress{status: unlisted, health: row.state()}
 	latest, hasLatest := row.latest.Uint()
 	earliest, _ := row.earliest.Uint()
 	if !hasLatest || row.earliest.Junk() {
@@ -164,40 +175,4 @@ func (row *statusRow) progress(now time.Time) progress {
 		found.head = max(head, latest)
 	}
 	return found
-}
-
-// readOwn asks an own indexer on its query route, since a graph-node has its
-// status route on another port.
-func (p *probe) readOwn(ctx context.Context) error {
-	p.vetted, p.progress = true, make([]progress, len(p.offer.pairs))
-	return inParallel(ctx, len(p.progress), 1, func(b batch) error {
-		path := "subgraphs/id/" + p.offer.pairs[b.start].deployment.String()
-		body, err := p.read(ctx, path, "{ _meta { block { number timestamp } hasIndexingErrors } }")
-		if err != nil {
-			return err
-		}
-		p.progress[b.start], err = ownProgress(body, time.Now())
-		return err
-	})
-}
-
-func ownProgress(body []byte, now time.Time) (progress, error) {
-	var data struct {
-		Meta peer.Meta `json:"_meta"`
-	}
-	err := peer.DecodeAnswer(body, &data)
-	refusal, refused := errors.AsType[peer.QueryError](err)
-	latest, hasLatest := data.Meta.Block.Number.Uint()
-	if !hasLatest && !refused {
-		return progress{}, errors.New("the reply to _meta has no block")
-	}
-	found := progress{status: unlisted}
-	if hasLatest {
-		found = progress{status: reported, latest: latest, head: latest, at: now}
-	}
-	if seconds, ok := data.Meta.Block.Timestamp.Uint(); ok && seconds <= math.MaxUint32 {
-		found.timestamp = uint32(seconds)
-	}
-	found.errors = data.Meta.HasIndexingErrors || strings.Contains(string(refusal), "indexing_error")
-	return found, nil
 }

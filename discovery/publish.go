@@ -1,6 +1,7 @@
 package discovery
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -17,7 +18,11 @@ func (s *Service) install(ctx context.Context, t *topology.Topology) {
 	if ctx.Err() == nil {
 		s.running = ctx
 	}
-	c, offers := s.withOwn(t, offersOf(t), s.opts.ChainAliases)
+	s.mu.Lock()
+	unpaid := s.unpaidOffers()
+	s.mu.Unlock()
+	offers := append(offersOf(t), unpaid...)
+	c := newCatalog(t, offers, s.aliases, s.opts.ChainAliases)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.publishAll(ctx, c, offers)
@@ -82,6 +87,9 @@ func (s *Service) draw(d draft, m *member, r *report, now time.Time) (unaskedPai
 		}
 		x.Indexer, x.Allocation = indexer, p.allocation
 		r.layOver(x, p.deployment)
+		if m.offer.unpaid() {
+			m.offer.holdings[i].layOver(x, d.edit(p.deployment), &s.opts)
+		}
 		s.judge(x, old, p.deployment, m, now)
 		d.setIndexing(p.deployment, x)
 		unaskedPairs = unaskedPairs || reasonOf(x.Excluded) == graph.ReasonInitializing
@@ -108,7 +116,9 @@ func (r *report) layOver(x *Indexing, deployment graph.DeploymentID) {
 			x.namesOtherChain = found.otherChain
 		}
 	}
-	x.status = max(x.status, unlisted)
+	if !r.offer.partner { // of whom only a sample is asked
+		x.status = max(x.status, unlisted)
+	}
 	if r.costs != nil {
 		x.Cost = r.costs[i]
 	}
@@ -133,7 +143,7 @@ func (s *Service) judge(x, old *Indexing, deployment graph.DeploymentID, m *memb
 		verdict = graph.Exclusion{Reason: graph.ReasonBlocked, Detail: blocked}
 	case x.Indexer.Excluded != nil:
 		verdict = *x.Indexer.Excluded
-	case x.status == unasked:
+	case x.status == unasked && !m.offer.partner:
 		verdict = graph.Exclusion{Reason: graph.ReasonInitializing, Detail: notProbedYet}
 	case x.status == unlisted:
 		verdict = graph.Exclusion{Reason: graph.ReasonNoStatus, Detail: "failed to get indexing progress"}
@@ -165,9 +175,9 @@ func reasonOf(e *graph.Exclusion) graph.Reason {
 func (m *member) indexer(old *Indexer, now time.Time) *Indexer {
 	o := m.offer
 	indexer := &Indexer{
-		ID: o.id, URL: o.url, Stake: o.stake, Own: o.own, Name: o.name, offer: o, bell: m.bell,
+		ID: o.id, URL: o.url, Stake: o.stake, Own: o.own, Partner: o.partner, Name: o.name, StatusURL: o.statusURL, offer: o, bell: m.bell,
 		Version: versionText(m.service), GraphNodeVersion: versionText(m.graphNode),
-		Excluded: m.exclusion(), Since: now, ProbedAt: m.probedAt, ProbeError: m.failure,
+		Excluded: m.exclusion(), Since: now, ProbedAt: m.probedAt, ProbeError: cmp.Or(m.failure, m.listFailure),
 	}
 	if old != nil && reasonOf(old.Excluded) == reasonOf(indexer.Excluded) {
 		indexer.Since = old.Since

@@ -34,7 +34,7 @@ func (s *Service) becomeReady(ctx context.Context, saved bool, first firstRead) 
 
 func (s *Service) awaitNetwork(ctx context.Context, saved bool, first firstRead) {
 	read, grace := first.succeeded, (<-chan time.Time)(nil)
-	if saved || len(s.opts.OwnIndexers) > 0 {
+	if saved || len(s.opts.OwnIndexers) > 0 || s.opts.ExpectPartners {
 		read, grace = first.tried, time.After(networkGrace)
 	}
 	select {
@@ -67,7 +67,7 @@ func (s *Service) allTried() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, m := range s.members {
-		if !m.tried && m.offer.url != nil {
+		if m.rounds == 0 && m.offer.url != nil {
 			return false
 		}
 	}

@@ -34,7 +34,7 @@ type refresh struct {
 func (s *Service) Refresh(indexer graph.IndexerID, topologyToo bool) <-chan struct{} {
 	if snapshot := s.Snapshot(); snapshot != nil {
 		if known := snapshot.Indexer(indexer); known != nil {
-			return known.bell.request(topologyToo && !known.Own)
+			return known.bell.request(topologyToo && !known.Unpaid())
 		}
 	}
 	return closedChannel()

@@ -84,10 +84,11 @@ func TestACatalogSurvivesUnpacking(t *testing.T) {
 		Subgraphs:   []topology.Lineage{{ID: sub(0), Versions: []uint32{1, 2, 0}}, {ID: sub(1), Versions: []uint32{1, 0}}, {ID: sub(2)}},
 	}
 	offers := []*offer{{pairs: []pair{{deployment: dep(2)}}}}
-	opts := &Options{OwnIndexers: []OwnIndexer{{Deployments: deps(6)}}}
-	want := newCatalog(network, offers, opts)
+	offers = append(offers, (&offer{own: true}).holding([]Holding{{ID: dep(0)}, {ID: dep(4)}, {ID: dep(5), Chain: "b"}}))
+	chainAliases := map[string]string{"a": "b", "b": "c"}
+	want := newCatalog(network, offers, nil, chainAliases)
 	equal(t, "deployments of the network", len(want.unpack().Deployments), 3)
-	if got := newCatalog(want.unpack(), offers, opts); !reflect.DeepEqual(got, want) {
+	if got := newCatalog(want.unpack(), offers, nil, chainAliases); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}
 }

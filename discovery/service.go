@@ -35,6 +35,7 @@ type Service struct {
 	// installing comes before mu. It is held while a catalog is built.
 	installing sync.Mutex
 	own        []OwnIndexer
+	partners   []*offer
 	aliases    map[string][]graph.DeploymentID
 	running    context.Context // Run's; nil before and after it
 

@@ -1,7 +1,9 @@
 package discovery
 
 import (
+	"cmp"
 	"iter"
+	"maps"
 	"slices"
 
 	"graphgateway/graph"
@@ -31,6 +33,14 @@ func (s *Snapshot) Subgraph(id graph.SubgraphID) *Subgraph {
 
 // Alias returns the deployments of one of Options.Aliases.
 func (s *Snapshot) Alias(name string) *Subgraph { return s.catalog.aliases[name] }
+
+// Aliases lists the names of Options.Aliases, in no order.
+func (s *Snapshot) Aliases() iter.Seq2[string, *Subgraph] { return maps.All(s.catalog.aliases) }
+
+// Named returns an own indexer, or else a partner, by its name.
+func (s *Snapshot) Named(name string) *Indexer {
+	return cmp.Or(s.Indexer(OwnIndexer{Name: name}.ID()), s.Indexer(Partner{Name: name}.ID()))
+}
 
 // Deployment returns a deployment that is a subgraph's version or has an indexer.
 func (s *Snapshot) Deployment(id graph.DeploymentID) *Deployment {
@@ -70,7 +80,7 @@ func (s *Snapshot) paged(i int) *Deployment {
 	return nil
 }
 
-// Indexer returns an indexer that has an active allocation, or an own indexer.
+// Indexer returns an indexer that has an active allocation, an own indexer or a partner.
 func (s *Snapshot) Indexer(id graph.IndexerID) *Indexer {
 	if i, ok := s.findIndexer(id); ok {
 		return s.indexers[i]

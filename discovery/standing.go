@@ -3,6 +3,7 @@ package discovery
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
@@ -19,7 +20,7 @@ type standing struct {
 	hostChecked bool
 	pois        map[poiKey]knownPOI
 
-	tried        bool
+	rounds       int       // of probes
 	probedAt     time.Time // of the last success
 	failure      string
 	failures     int // in a row
@@ -45,7 +46,7 @@ func (s *Service) probe(ctx context.Context, m *member) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if m.retired || !sameURL(m.offer, p.offer) {
+	if m.retired || !sameURL(m.offer.url, p.offer.url) {
 		return
 	}
 	was := reasonOf(m.exclusion())
@@ -65,13 +66,14 @@ func (s *Service) prepare(m *member) *probe {
 	p := &probe{
 		opts: &s.opts, snapshot: s.current, hosts: s.hosts, models: s.models, answered: func() {},
 		peer:    peer.Peer{Client: s.opts.IndexerClient, URL: m.offer.url, Token: m.offer.token},
+		round:   m.rounds,
 		poiKeys: s.blocklist.duePOIs(m, time.Now()),
 		report:  report{offer: m.offer, software: m.software},
 	}
 	if m.offer.own {
 		p.peer.Client = s.opts.TrustedClient
 	}
-	if !m.tried {
+	if m.rounds == 0 {
 		p.answered = func() { signal(s.stirred) }
 	}
 	return p
@@ -87,7 +89,11 @@ func (s *Service) reportHeads(r *report, snapshot *Snapshot) {
 		if d == nil || found.status != reported {
 			continue
 		}
-		if chain := d.chainNamed(r.offer.own, !found.otherChain); found.head > highest[chain].head {
+		same, other := !found.otherChain, found.otherChain
+		if r.offer.unpaid() {
+			same, other = s.opts.naming(&r.offer.holdings[i], d)
+		}
+		if chain := d.chainNamed(same, other); found.head > highest[chain].head {
 			highest[chain] = found
 		}
 	}
@@ -99,7 +105,7 @@ func (s *Service) reportHeads(r *report, snapshot *Snapshot) {
 // record updates the standing. An indexer that has answered before stays usable
 // through an interval and a half of failed probes.
 func (m *member) record(p *probe, err error, now time.Time) {
-	m.tried, m.software, m.hostChecked = true, p.software, m.hostChecked || p.hostChecked
+	m.rounds, m.software, m.hostChecked = m.rounds+1, p.software, m.hostChecked || p.hostChecked
 	if p.vetted {
 		m.refusal = p.refusal
 	}
@@ -108,6 +114,9 @@ func (m *member) record(p *probe, err error, now time.Time) {
 			m.pois = map[poiKey]knownPOI{}
 		}
 		m.pois[key] = knownPOI{hash, now}
+	}
+	if err == nil && len(p.offer.pairs) == 0 && m.listFailure != "" {
+		err = errors.New(m.listFailure) // nothing else has shown it to be there
 	}
 	if err == nil {
 		m.probedAt, m.failure, m.failures, m.offline = now, "", 0, false
@@ -126,7 +135,7 @@ func (s *Service) logChange(m *member, was graph.Reason) {
 		return
 	}
 	logger, level := s.opts.Logger.With("indexer", m.offer.id), slog.LevelInfo
-	if m.offer.own {
+	if m.offer.unpaid() {
 		logger, level = logger.With("name", m.offer.name), slog.LevelWarn
 	}
 	if excluded == nil {

@@ -23,8 +23,8 @@ type Subgraph struct {
 // Deployment is one build of a subgraph, with everyone who offers it.
 type Deployment struct {
 	ID graph.DeploymentID
-	// Chain is the name after aliases. A deployment that only own indexers know
-	// has a chain to itself, "own:" and its ID.
+	// Chain is the name after aliases. A deployment whose chain nobody names has
+	// one to itself, "own:" and its ID.
 	Chain      string
 	StartBlock uint64
 	// Subgraphs have it as a version. An unpublished deployment has none.
@@ -44,20 +44,27 @@ func (d *Deployment) Indexing(indexer graph.IndexerID) *Indexing {
 // ChainOf names the chain that a copy's block numbers count for. A manifest can be
 // wrong about it, so that is Chain only if the indexer says so too. Otherwise it is
 // a chain that the deployment has to itself, "other:" and its ID.
-func (d *Deployment) ChainOf(x *Indexing) string { return d.chainNamed(x.Indexer.Own, x.namesChain) }
+func (d *Deployment) ChainOf(x *Indexing) string {
+	if x.Indexer.Unpaid() {
+		return d.chainNamed(x.namesChain, x.namesOtherChain)
+	}
+	return d.chainNamed(x.namesChain, !x.namesChain)
+}
 
-// An own indexer names no chain, so it goes with most of the others.
-func (d *Deployment) chainNamed(own, confirmed bool) string {
-	if own {
+func (d *Deployment) unnamedChain() bool { return strings.HasPrefix(d.Chain, ownChainPrefix) }
+
+// An indexer that names no chain goes with most of the others.
+func (d *Deployment) chainNamed(confirmed, denied bool) string {
+	if !confirmed && !denied {
 		votes := 0
 		for _, x := range d.Indexings {
 			if x.namesOtherChain {
 				votes--
-			} else if x.namesChain && !x.Indexer.Own {
+			} else if x.namesChain {
 				votes++
 			}
 		}
-		confirmed = votes > 0 || strings.HasPrefix(d.Chain, ownChainPrefix)
+		confirmed = votes > 0 || d.unnamedChain()
 	}
 	if confirmed {
 		return d.Chain
@@ -71,13 +78,15 @@ func (d *Deployment) findIndexing(indexer graph.IndexerID) (int, bool) {
 	})
 }
 
-// Indexer is an indexer with active allocations, or an own indexer.
+// Indexer is an indexer with active allocations, an own indexer or a partner.
 type Indexer struct {
 	ID    graph.IndexerID
 	URL   *url.URL // nil if unusable
 	Stake graph.Wei
-	Own   bool
-	Name  string // of an own indexer
+
+	Own, Partner bool
+	Name         string   // of either
+	StatusURL    *url.URL // an own indexer's, or nil
 
 	Version, GraphNodeVersion string // empty if not told
 
@@ -95,6 +104,9 @@ type Indexer struct {
 	bell  *doorbell
 }
 
+// Unpaid reports whether it takes no receipts and gives no attestations.
+func (i *Indexer) Unpaid() bool { return i.Own || i.Partner }
+
 // Token returns the bearer token of an own indexer, or "".
 func (i *Indexer) Token() string { return i.offer.token }
 
@@ -107,12 +119,14 @@ func (i *Indexer) HasAllocation(address graph.AllocationID) bool {
 // Indexing is one indexer's copy of one deployment.
 type Indexing struct {
 	Indexer *Indexer
-	// Allocation is its largest on the deployment, a legacy one only if it has no other; zero for an own indexer.
+	// Allocation is its largest on the deployment, a legacy one only if it has no other; zero if it is unpaid.
 	Allocation graph.AllocationID
 	// Health excludes nothing by itself: a stopped copy still has its old blocks.
 	Health Health
-	status status
-	barred bool
+	// Syncing is set while an own indexer's status API says that it has never reached the head.
+	Syncing bool
+	status  status
+	barred  bool
 	// Both are false until it has told its progress.
 	namesChain, namesOtherChain bool
 	timestamp                   uint32 // of LatestBlock, if told

@@ -23,7 +23,7 @@ var layers = [][]string{
 	{"internal/answers", "internal/crosscheck"},
 	{"internal/dispatch", "internal/devnet"},
 	{"internal/standing", "internal/accounts"},
-	{"internal/indexer", "internal/chain", "internal/graphql", "internal/agora", "internal/x402", "internal/config"},
+	{"internal/indexer", "internal/chain", "internal/graphql", "internal/agora", "internal/x402", "internal/config", "internal/names", "internal/publish"},
 	{"auth", "discovery", "selection", "tap", "kafka"},
 	{"graph"},
 	{"internal/lib", "internal/pb"},

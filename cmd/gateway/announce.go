@@ -25,9 +25,9 @@ type announceCommand struct {
 }
 
 func (c *announceCommand) Run(ctx context.Context) error {
-	gateway, err := url.Parse(c.Gateway)
-	if err != nil || gateway.Host == "" || gateway.Scheme != "http" && gateway.Scheme != "https" {
-		return errors.New("the gateway's URL must start with http:// or https://")
+	gateway, err := parseHTTP(c.Gateway, "the gateway's URL")
+	if err != nil {
+		return err
 	}
 	key, err := readSigningKey(c.Key)
 	if err != nil {
@@ -42,6 +42,14 @@ func (c *announceCommand) Run(ctx context.Context) error {
 	}
 	fmt.Printf("Accepted: %s will probe %s.\n", gateway.Host, c.Indexer)
 	return nil
+}
+
+func parseHTTP(text, what string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return nil, errors.New(what + " must start with http:// or https://")
+	}
+	return u, nil
 }
 
 // readSigningKey takes no key itself, which shell history and ps would show.

@@ -16,7 +16,7 @@ import (
 
 type checkCommand struct {
 	configFile
-	Query string `placeholder:"ID" help:"Also send one paid query to each indexer of this subgraph, deployment or alias."`
+	Query string `placeholder:"ID" help:"Also send one paid query to each indexer of this subgraph, deployment or name."`
 }
 
 func (c *checkCommand) Run(ctx context.Context) error {

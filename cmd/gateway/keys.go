@@ -32,7 +32,7 @@ type keyFlags struct {
 	Name               *string  `json:"name,omitzero" placeholder:"TEXT" help:"A label for lists and usage."`
 	Subgraphs          []string `json:"subgraphs,omitzero" placeholder:"ID" help:"Subgraphs that it may query."`
 	Deployments        []string `json:"deployments,omitzero" placeholder:"ID" help:"Deployments that it may query."`
-	Aliases            []string `json:"aliases,omitzero" placeholder:"NAME" help:"Aliases that it may query."`
+	Aliases            []string `json:"aliases,omitzero" placeholder:"NAME" help:"Aliases, and names on own graph-nodes, that it may query."`
 	Domains            []string `json:"domains,omitzero" placeholder:"HOST" help:"Origins that may use it, such as *.example.com."`
 	RateLimitPerSecond *float64 `json:"rate_limit_per_second,omitzero" placeholder:"N" help:"Queries a second."`
 	RateLimitPerCaller *float64 `json:"rate_limit_per_caller,omitzero" placeholder:"N" help:"Queries a second from one address."`

@@ -32,6 +32,7 @@ type commands struct {
 	Tail       tailCommand       `cmd:"" help:"Print Kafka records as JSON lines."`
 	Dispute    disputeCommand    `cmd:"" help:"List the evidence of wrong answers, or verify a record and print the calldata to dispute it. Sends nothing."`
 	Announce   announceCommand   `cmd:"" help:"As an indexer, have a gateway probe you now."`
+	Publish    publishCommand    `cmd:"" help:"Beside a graph-node, advertise what it holds to the gateways that follow you."`
 	Version    versionCommand    `cmd:"" help:"Print the version and how it was built."`
 }
 

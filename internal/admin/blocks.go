@@ -7,7 +7,7 @@ import (
 	"graphgateway/internal/accounts"
 )
 
-// Block is a block rule, with its indexer's name if that is an own indexer.
+// Block is a block rule, with its indexer's name if that is an own indexer or a partner.
 type Block struct {
 	accounts.Block
 	IndexerName string `json:"indexer_name,omitempty"`
@@ -27,7 +27,7 @@ func (a *API) addBlock(w http.ResponseWriter, r *http.Request, body []byte) erro
 	if err != nil {
 		return err
 	}
-	const wantIndexer = "an address, or the name of one of own_indexers"
+	const wantIndexer = "an address, or the name of one of own_indexers or publishers"
 	var indexer string
 	var block accounts.Block
 	if err := f.done(

@@ -86,7 +86,12 @@ func (a *Announcement) Send(ctx context.Context, client *http.Client, base *url.
 	if err != nil {
 		return err
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPut, base.JoinPath(Path).String(), bytes.NewReader(body))
+	return Put(ctx, client, base.JoinPath(Path), body)
+}
+
+// Put delivers an indexer's or a publisher's announcement to its route.
+func Put(ctx context.Context, client *http.Client, route *url.URL, body []byte) error {
+	request, err := http.NewRequestWithContext(ctx, http.MethodPut, route.String(), bytes.NewReader(body))
 	if err != nil {
 		return err
 	}

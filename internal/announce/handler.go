@@ -127,7 +127,7 @@ func (h *Handler) judge(w http.ResponseWriter, r *http.Request) verdict {
 
 func (h *Handler) verify(a *Announcement, snapshot *discovery.Snapshot, caller netip.Prefix) verdict {
 	indexer := snapshot.Indexer(a.Indexer)
-	if indexer == nil || indexer.Own {
+	if indexer == nil || indexer.Unpaid() {
 		return verdict{http.StatusNotFound, "unknown_indexer", "the gateway knows no active allocation of this indexer; it finds a first one at its next poll"}
 	}
 	if !h.admit(a.Indexer, caller) {

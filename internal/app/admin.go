@@ -21,5 +21,8 @@ func (g *Gateway) ownIndexersByName() map[string]graph.IndexerID {
 	for _, own := range g.reloads.inForce.Load().OwnIndexers {
 		ids[own.Name] = discovery.OwnIndexer{Name: own.Name}.ID()
 	}
+	for _, publisher := range g.cfg.Publishers {
+		ids[publisher.Name] = discovery.Partner{Name: publisher.Name}.ID()
+	}
 	return ids
 }

@@ -14,6 +14,7 @@ import (
 	"graphgateway/internal/check"
 	"graphgateway/internal/config"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/publish"
 )
 
 // Check tries everything that the config names, without starting a gateway.
@@ -63,11 +64,17 @@ func (g *Gateway) networkChecks() (steps []check.Step) {
 }
 
 func (g *Gateway) ownChecks() (steps []check.Step) {
-	for _, own := range g.cfg.OwnIndexers {
+	for _, own := range ownIndexers(g.cfg) {
 		steps = append(steps, check.Step{
 			Name: "own indexer " + own.Name, Remedy: check.OwnRemedy,
+			Try: func(ctx context.Context) (string, error) { return check.Own(ctx, g.client, own) },
+		})
+	}
+	for _, publisher := range g.cfg.Publishers {
+		steps = append(steps, check.Step{
+			Name: "publisher " + publisher.Name, Remedy: check.PublisherRemedy,
 			Try: func(ctx context.Context) (string, error) {
-				return check.Own(ctx, g.client, indexer.Request{URL: ownBase(own), Token: own.Auth.Reveal()}, own.Deployments)
+				return check.Publisher(ctx, g.client, publish.Source(publisher))
 			},
 		})
 	}

@@ -34,6 +34,8 @@ import (
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
 	"graphgateway/internal/lib/logging"
+	"graphgateway/internal/names"
+	"graphgateway/internal/publish"
 	"graphgateway/internal/server"
 	"graphgateway/internal/standing"
 	"graphgateway/internal/x402"
@@ -70,6 +72,8 @@ type Gateway struct {
 	till       *x402.Till      // nil without x402
 	client     *indexer.Client
 	discovery  *discovery.Service
+	names      *names.Service
+	publishers *publish.Follower
 	rate       *discovery.ExchangeRate // nil without a network
 	dispatcher *dispatch.Dispatcher
 	answers    *answers.Service
@@ -115,6 +119,9 @@ func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	if g.discovery, err = discovery.New(g.discoveryOptions(chains)); err != nil {
 		return nil, fmt.Errorf("discovery: %w", err)
 	}
+	g.names = names.New(g.discovery, g.client.Trusted(), env.Logs.For("discovery"))
+	g.publishers = publish.NewFollower(g.followerOptions())
+	g.registry.MustRegister(nodeCollector{g})
 	if cfg.Network != nil {
 		options := rateOptions(cfg)
 		options.Logger, options.Metrics = env.Logs.For("exchange_rate"), g.registry
@@ -174,6 +181,7 @@ func signerAddress(cfg *config.Config) graph.Address {
 func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dispatch.Options {
 	options := dispatch.Options{
 		Discovery:  g.discovery,
+		Names:      g.names,
 		Chains:     chains,
 		Book:       g.book,
 		Parser:     parser,
@@ -206,6 +214,7 @@ func (g *Gateway) serverOptions() server.Options {
 		Blocklist:       g.discovery.Blocklist,
 		NotReady:        g.notReady,
 		Announce:        announce.NewHandler(g.announceOptions()),
+		AnnounceHead:    g.publishers,
 		Portal:          g.portalRoutes(),
 		Versions:        server.Versions{Gateway: g.env.Version},
 		Signer:          signerAddress(g.cfg),
@@ -243,7 +252,9 @@ func (g *Gateway) notReady() string {
 		return "waiting for the store"
 	case g.discovery.Snapshot() == nil:
 		return "waiting for the network subgraph and the first probes"
-	case g.rate != nil && g.rate.GRTPerUSD() == 0 && len(g.reloads.inForce.Load().OwnIndexers) == 0:
+	case !g.publishers.Ready():
+		return "waiting for the publishers"
+	case g.rate != nil && g.rate.GRTPerUSD() == 0 && len(g.reloads.inForce.Load().OwnIndexers)+len(g.cfg.Publishers) == 0:
 		return "waiting for the exchange rate"
 	}
 	return ""

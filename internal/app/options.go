@@ -14,6 +14,7 @@ import (
 	"graphgateway/internal/chain"
 	"graphgateway/internal/config"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/publish"
 	"graphgateway/kafka"
 	"graphgateway/tap"
 )
@@ -58,6 +59,8 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 		DataDir:         cfg.DataDir,
 		OwnIndexers:     ownIndexers(cfg),
 		Aliases:         cfg.Aliases,
+		ExpectPartners:  len(cfg.Publishers) > 0,
+		InUse:           func(id graph.DeploymentID) bool { return g.book.Peek(id) != nil },
 		IndexerClient:   g.client.Guarded(),
 		TrustedClient:   g.client.Trusted(),
 		OnHead:          chains.Probed,
@@ -77,9 +80,22 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 
 func ownIndexers(cfg *config.Config) (indexers []discovery.OwnIndexer) {
 	for _, own := range cfg.OwnIndexers {
-		indexers = append(indexers, discovery.OwnIndexer{Name: own.Name, URL: ownBase(own), Token: own.Auth.Reveal(), Deployments: own.Deployments})
+		indexers = append(indexers, discovery.OwnIndexer{
+			Name: own.Name, URL: ownBase(own), StatusURL: own.StatusURL, Token: own.Auth.Reveal(), Deployments: own.Deployments,
+		})
 	}
 	return indexers
+}
+
+func (g *Gateway) followerOptions() publish.Options {
+	options := publish.Options{
+		Client: g.client.Trusted(), DataDir: g.cfg.DataDir, SetPartners: g.discovery.SetPartners,
+		Logger: g.env.Logs.For("discovery"), Metrics: g.registry,
+	}
+	for _, publisher := range g.cfg.Publishers {
+		options.Sources = append(options.Sources, publish.Source(publisher))
+	}
+	return options
 }
 
 func ownIDs(cfg *config.Config) (ids []graph.IndexerID) {

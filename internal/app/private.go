@@ -10,6 +10,7 @@ func (g *Gateway) consoleOptions() console.Options {
 		Dispatcher:  g.dispatcher,
 		Book:        g.book,
 		Snapshot:    g.discovery.Snapshot,
+		Names:       g.subgraphNames,
 		Metrics:     g.metricsHandler(),
 		CrossChecks: g.auditor.Report,
 		AuditShare:  g.cfg.CrossCheck.BudgetShare,

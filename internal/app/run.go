@@ -103,7 +103,10 @@ func either(a, b context.Context) context.Context {
 
 func (g *Gateway) backgroundParts() []func(context.Context) error {
 	watch := func(ctx context.Context) error { return g.book.Watch(ctx, g.discovery.Snapshot) }
-	parts := []func(context.Context) error{g.keys.Run, g.discovery.Run, g.dispatcher.Run, g.answers.Run, g.monotonic.Run, watch, g.private.Run}
+	parts := []func(context.Context) error{
+		g.keys.Run, g.discovery.Run, g.names.Run, g.publishers.Run,
+		g.dispatcher.Run, g.answers.Run, g.monotonic.Run, watch, g.private.Run,
+	}
 	if g.store != nil {
 		parts = append(parts, g.store.Run)
 	}

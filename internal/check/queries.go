@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -25,7 +26,7 @@ func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, i
 	grant := auth.Anonymous("check", "check")
 	status, refusal := dispatcher.Status(target, grant)
 	if refusal != nil {
-		r.Fail(id, refusal.Message, "give the id of a subgraph or deployment that is published on this network and has an allocation")
+		r.Fail(id, refusal.Message, "give a name that aliases or an own graph-node has, or the id of a subgraph or deployment that is published on this network and has an allocation")
 		return
 	}
 	r.Pass(id, fmt.Sprintf("deployment %s on %s, with %d indexers", status.Deployment, status.Chain, len(status.Indexers)))
@@ -44,7 +45,7 @@ func (r *Report) Queries(ctx context.Context, dispatcher *dispatch.Dispatcher, i
 }
 
 func (r *Report) judge(pair *standing.Pair, outcome *dispatch.Outcome, took time.Duration) {
-	name, own := "indexer "+pair.Indexer.String(), pair.Allocation == graph.AllocationID{}
+	name, own := "indexer "+cmp.Or(pair.Name, pair.Indexer.String()), pair.Allocation == graph.AllocationID{}
 	switch failure := outcome.Err; {
 	case failure == nil:
 		summary := fmt.Sprintf("answered in %d ms", took.Milliseconds())

@@ -199,7 +199,7 @@ const shortestSubgraphID = 32
 
 func (c *Config) readAllowedAlias(v value) string {
 	name := v.name()
-	if _, known := c.Aliases[name]; !known && name != "" {
+	if _, known := c.Aliases[name]; !known && name != "" && !slices.ContainsFunc(c.OwnIndexers, OwnIndexer.follows) {
 		v.warn("allows nothing: there is no such entry in aliases")
 	}
 	return name

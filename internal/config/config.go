@@ -42,6 +42,7 @@ type Config struct {
 
 	Network              *Network // nil in a config with only keys and own indexers
 	OwnIndexers          []OwnIndexer
+	Publishers           []Publisher
 	Aliases              map[string][]graph.DeploymentID // newest first
 	AllowPrivateIndexers bool
 	Blocklist            []graph.BlockRule
@@ -79,8 +80,16 @@ type Limits struct {
 type OwnIndexer struct {
 	Name        string
 	URL         *url.URL
+	StatusURL   *url.URL // nil if Deployments are all
 	Auth        Secret
 	Deployments []graph.DeploymentID
+}
+
+// Publisher is a partner whose advertisements are followed.
+type Publisher struct {
+	Name    string
+	Address graph.Address
+	URL     *url.URL
 }
 
 // Load reads the file at path. It returns warnings even with an error, which has

@@ -51,9 +51,10 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 		RedisURL:       NewSecret("redis://:hunter2-redis@redis.example:6379"),
 		Network:        network,
 		OwnIndexers: []OwnIndexer{
-			{"basement", must(url.Parse("http://node.example:8000")), NewSecret("hunter2-own"), []graph.DeploymentID{deployment}},
+			{"basement", must(url.Parse("http://node.example:8000")), must(url.Parse("http://node.example:8030/graphql")), NewSecret("hunter2-own"), []graph.DeploymentID{deployment}},
 		},
-		Aliases: map[string][]graph.DeploymentID{"team/swaps": {deployment}},
+		Publishers: []Publisher{{"friend", graph.Address{19: 0xf1}, must(url.Parse("https://friend.example/ads"))}},
+		Aliases:    map[string][]graph.DeploymentID{"team/swaps": {deployment}},
 		Blocklist: []graph.BlockRule{
 			{Deployment: deployment, Indexer: &graph.IndexerID{19: 0xa4}},
 			{Deployment: deployment, PublicPOI: &graph.Hash{31: 0xb1}, Block: 1234567},

@@ -191,7 +191,6 @@ func TestWarnings(t *testing.T) {
 		`/blocklists = []`: "blocklists: UNSAFE", // even beside the right key
 		`/api_keys/0/domains/0 = "https://example.com"`: "api_keys[0].domains[0]: matches no origin",
 		`/api_keys/0/subgraphs/0 = "swaps"`:             `so it allows nothing; a name goes in "aliases"`,
-		`/api_keys/0/aliases/0 = "swaps"`:               "api_keys[0].aliases[0]: allows nothing",
 		`/api_keys/0/id = "` + apiKeyText + `"`:         "api_keys[0].id: ignored",
 		`/x402/price = 0.0000019`:                       "x402.price: rounded down",
 		`/x402/price = 0`:                               "x402.price: UNSAFE",
@@ -207,6 +206,8 @@ func TestWarnings(t *testing.T) {
 	}
 	_, warnings, _ := sampleHost().parse(edit(sample("own.json"), `/aliases/swaps/0 = "`+strings.Repeat("ab", 32)+`"`))
 	contains(t, warnings, "aliases.swaps[0]: none of own_indexers lists this deployment")
+	_, warnings, _ = sampleHost().parse(edit(sample("own.json"), `/api_keys/0/aliases = ["other"]`))
+	contains(t, warnings, "api_keys[0].aliases[0]: allows nothing")
 	_, warnings, _ = sampleHost().parse(edit(sample("own.json"), `/key_defaults = {"monthly_cap_usd": 5}`))
 	contains(t, warnings, "key_defaults.monthly_cap_usd: has no effect")
 }
@@ -264,7 +265,7 @@ func FuzzParse(f *testing.F) {
 func checkComplete(t *testing.T, c *Config) {
 	t.Helper()
 	equal(t, c.DiscoveryInterval > 0 && c.Limits.MaxInFlight > 0, true)
-	equal(t, c.Network != nil || len(c.OwnIndexers) > 0, true)
+	equal(t, c.Network != nil || len(c.OwnIndexers)+len(c.Publishers) > 0, true)
 	if n := c.Network; n != nil {
 		equal(t, n.Receipts.Signer != nil && n.MinIndexerVersion != nil && n.QueryFeesTargetUSD > 0, true)
 		equal(t, n.FixedGRTPerUSD > 0, n.ExchangeRateRPC == nil)

@@ -13,12 +13,13 @@ import (
 func (c *Config) readRouting(o *object) {
 	c.Network = readNetwork(o)
 	c.OwnIndexers = readOwnIndexers(o.get("own_indexers"))
-	if o.is('{') && c.Network == nil && len(c.OwnIndexers) == 0 {
-		o.fail("no indexers to query: set own_indexers, or the network's attestations, receipts, subgraph_service, " +
+	c.readPublishers(o.get("publishers"))
+	if o.is('{') && c.Network == nil && len(c.OwnIndexers)+len(c.Publishers) == 0 {
+		o.fail("no indexers to query: set own_indexers, publishers, or the network's attestations, receipts, subgraph_service, " +
 			"trusted_indexers, query_fees_target and exchange_rate_provider")
 	}
 	c.readAliases(o.get("aliases"))
-	c.AllowPrivateIndexers = o.guard("allow_private_indexers", "the chain's default applies").boolean(!c.Network.isPublic())
+	c.AllowPrivateIndexers = o.guard("allow_private_indexers", "the chain's default applies").boolean(!c.Network.isPublic() && len(c.Publishers) == 0)
 	c.Blocklist = list(o.guard("blocklist", "these rules block nobody"), readBlockRule)
 	c.BlockedNetworks = readBlockedNetworks(o.guard("ip_blocker_db", "these addresses are not blocked"))
 	c.ChainAliases = map[string]string{}
@@ -49,12 +50,13 @@ func readOwnIndexers(v value) []OwnIndexer {
 	taken := map[string]bool{}
 	return list(v, func(v value) (indexer OwnIndexer) {
 		v.fields(func(o *object) {
-			name := o.need("name")
+			name, status := o.need("name"), o.get("status_url")
 			indexer = OwnIndexer{
 				Name:        name.name(),
 				URL:         o.need("url").url(),
+				StatusURL:   status.url(),
 				Auth:        o.get("auth").token(),
-				Deployments: nonEmptyList(o.need("deployments"), value.deployment),
+				Deployments: nonEmptyList(o.needIf(!status.present(), "deployments"), value.deployment),
 			}
 			if indexer.Name != "" && taken[indexer.Name] {
 				name.fail("an earlier indexer has the same name")
@@ -65,11 +67,35 @@ func readOwnIndexers(v value) []OwnIndexer {
 	})
 }
 
+// follows reports whether its deployments and names are learned while running.
+func (o OwnIndexer) follows() bool { return o.StatusURL != nil }
+
+func (c *Config) readPublishers(v value) {
+	names, addresses := map[string]bool{}, map[graph.Address]bool{}
+	for _, own := range c.OwnIndexers {
+		names[own.Name] = true
+	}
+	c.Publishers = list(v, func(v value) (p Publisher) {
+		v.fields(func(o *object) {
+			name, address := o.need("name"), o.need("address")
+			p = Publisher{name.name(), address.address(), o.need("url").url()}
+			if p.Name != "" && names[p.Name] {
+				name.fail("an own indexer or an earlier publisher has the same name")
+			}
+			if p.Address != (graph.Address{}) && addresses[p.Address] {
+				address.fail("an earlier publisher has the same address; each needs a key of its own")
+			}
+			names[p.Name], addresses[p.Address] = true, true
+		})
+		return p
+	})
+}
+
 func (c *Config) readAliases(v value) {
 	served := func(v value) graph.DeploymentID {
 		id := v.deployment()
-		serves := func(indexer OwnIndexer) bool { return slices.Contains(indexer.Deployments, id) }
-		if c.Network == nil && id != (graph.DeploymentID{}) && !slices.ContainsFunc(c.OwnIndexers, serves) {
+		serves := func(indexer OwnIndexer) bool { return indexer.follows() || slices.Contains(indexer.Deployments, id) }
+		if c.Network == nil && len(c.Publishers) == 0 && id != (graph.DeploymentID{}) && !slices.ContainsFunc(c.OwnIndexers, serves) {
 			v.warn("none of own_indexers lists this deployment")
 		}
 		return id

@@ -44,9 +44,11 @@ type Routes interface {
 
 // Options are a Console's parts.
 type Options struct {
-	Dispatcher  *dispatch.Dispatcher
-	Book        *standing.Book
-	Snapshot    func() *discovery.Snapshot
+	Dispatcher *dispatch.Dispatcher
+	Book       *standing.Book
+	Snapshot   func() *discovery.Snapshot
+	// Names returns the aliases and followed names of each deployment.
+	Names       func() map[graph.DeploymentID][]string
 	Metrics     http.Handler
 	CrossChecks func() crosscheck.Report
 	AuditShare  float64 // the config's cross_check.budget_share
@@ -85,7 +87,7 @@ func New(opts Options) *Console {
 	c.handle("GET /console/requests", endpoint(c.requests))
 	c.handle("GET /console/traces/{id}", endpoint(c.trace))
 	c.handle("GET /console/cross-checks", endpoint(c.crossChecks))
-	c.mount(newNetwork(opts.Book, opts.Snapshot, nil))
+	c.mount(newNetwork(&network{book: opts.Book, snapshot: opts.Snapshot, names: opts.Names}))
 	if opts.Admin != nil {
 		c.mount(opts.Admin)
 	}
@@ -122,6 +124,8 @@ type liveView struct {
 	Failed   uint64                  `json:"failed"`
 	FeesUSD  float64                 `json:"fees_usd"`
 	Failures map[graph.Reason]uint64 `json:"indexer_failures"`
+	// IndexerNames are those of own indexers and partners.
+	IndexerNames map[graph.IndexerID]string `json:"indexer_names"`
 
 	Admin  *adminView `json:"admin,omitempty"` // nil without an admin_token
 	Cache  *cacheView `json:"cache,omitempty"`
@@ -148,6 +152,14 @@ func (c *Console) live(r *http.Request) (liveView, *problem) {
 		Name: c.opts.Name, NotReady: c.opts.NotReady(), Dev: c.opts.Dev != nil, Exports: c.opts.Backlog != nil,
 		PublicPort: c.opts.PublicPort(), PublicTLS: c.opts.PublicTLS, StartedAt: c.startedAt.UTC(), Now: time.Now().UTC(),
 		Answered: totals.Answered, Failed: totals.Failed, FeesUSD: totals.FeesUSD, Failures: totals.Failures,
+	}
+	view.IndexerNames = map[graph.IndexerID]string{}
+	if snapshot := c.opts.Snapshot(); snapshot != nil {
+		for indexer := range snapshot.Indexers() {
+			if indexer.Unpaid() {
+				view.IndexerNames[indexer.ID] = indexer.Name
+			}
+		}
 	}
 	if c.opts.IsAdmin != nil {
 		view.Admin = &adminView{c.isAdmin(r)}

@@ -18,8 +18,8 @@ import (
 )
 
 var (
-	// notMetrics are PromQL's label sets, ranges, groupings, functions, keywords and numbers.
-	notMetrics = regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|\b(by|on) \([^)]*\)|\w+\(|\b(sum|max|and|or|unless|up|\d[\d.e]*)\b`)
+	// notMetrics are PromQL's label sets, ranges, strings, groupings, functions, keywords and numbers.
+	notMetrics = regexp.MustCompile(`\{[^}]*\}|\[[^]]*\]|"[^"]*"|\b(by|on|group_left) \([^)]*\)|\w+\(|\b(sum|min|max|group|and|or|unless|up|\d[\d.e]*)\b`)
 	identifier = regexp.MustCompile(`\w+`)
 	scraped    = regexp.MustCompile(`(?m)^\w+`)
 )

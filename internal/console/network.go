@@ -18,17 +18,17 @@ type network struct {
 	router
 	book     *standing.Book
 	snapshot func() *discovery.Snapshot
-	public   *allowance // nil on the private port
+	public   *allowance                             // nil on the private port
+	names    func() map[graph.DeploymentID][]string // nil on the public port
 }
 
-// PublicNetwork returns the network API for strangers. It leaves out probe errors
-// and own indexers' URLs, and takes at most a twentieth of one core.
+// PublicNetwork returns the network API for strangers. It leaves out probe errors,
+// subgraphs' names and unpaid indexers' URLs, and takes at most a twentieth of one core.
 func PublicNetwork(book *standing.Book, snapshot func() *discovery.Snapshot) Routes {
-	return newNetwork(book, snapshot, &allowance{milliseconds: rate.NewLimiter(publicMsPerSecond, publicBurstMs)})
+	return newNetwork(&network{book: book, snapshot: snapshot, public: &allowance{milliseconds: rate.NewLimiter(publicMsPerSecond, publicBurstMs)}})
 }
 
-func newNetwork(book *standing.Book, snapshot func() *discovery.Snapshot, public *allowance) *network {
-	n := &network{book: book, snapshot: snapshot, public: public}
+func newNetwork(n *network) *network {
 	route(n, "stats", (*call).stats)
 	route(n, "indexers", (*call).indexers)
 	route(n, "indexers/{id}", (*call).indexer)
@@ -45,6 +45,7 @@ type call struct {
 	snapshot *discovery.Snapshot
 	now      time.Time
 	public   bool
+	names    map[graph.DeploymentID][]string
 	id       string
 	selector selector
 	search   *search
@@ -60,6 +61,9 @@ func route[V any](n *network, path string, answer func(*call) (V, *problem)) {
 			if c.snapshot = n.snapshot(); c.snapshot == nil {
 				failure = &problem{http.StatusServiceUnavailable, "the gateway has not read the network yet"}
 				return
+			}
+			if n.names != nil {
+				c.names = n.names()
 			}
 			c.now, c.search = time.Now(), newSearch(c.selector.search)
 			view, failure = answer(c)
@@ -113,7 +117,11 @@ func (c *call) deployments() (page[deploymentView], *problem) {
 }
 
 func (c *call) deploymentListing() listing[*discovery.Deployment, deploymentView] {
-	return listing[*discovery.Deployment, deploymentView]{c.search.deployment, c.deploymentStatus, c.deploymentView}
+	return listing[*discovery.Deployment, deploymentView]{c.matchesDeployment, c.deploymentStatus, c.deploymentView}
+}
+
+func (c *call) matchesDeployment(d *discovery.Deployment) bool {
+	return c.search.deployment(d) || slices.ContainsFunc(c.names[d.ID], c.search.contains)
 }
 
 func (c *call) subgraphs() (page[subgraphView], *problem) {
@@ -138,7 +146,9 @@ type indexerDetail struct {
 
 func (c *call) indexer() (*indexerDetail, *problem) {
 	id, err := graph.ParseIndexerID(c.id)
-	if err != nil {
+	if named := c.snapshot.Named(c.id); err != nil && named != nil {
+		id = named.ID
+	} else if err != nil {
 		return nil, badRequest("invalid indexer address: " + err.Error())
 	}
 	indexer := c.snapshot.Indexer(id)
@@ -152,7 +162,7 @@ func (c *call) indexer() (*indexerDetail, *problem) {
 			}
 		}
 	}
-	matches := func(p pair) bool { return c.search.deployment(p.deployment) }
+	matches := func(p pair) bool { return c.matchesDeployment(p.deployment) }
 	return &indexerDetail{c.indexerView(indexer, c.indexerTally(indexer)), c.pairListing(matches).page(pairs, c.selector)}, nil
 }
 

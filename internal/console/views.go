@@ -46,18 +46,19 @@ func (c *call) count(into *tally, deployment *discovery.Deployment, indexings ..
 
 // identity is how an indexer is named to this caller.
 type identity struct {
-	ID   graph.IndexerID `json:"id"`
-	Own  bool            `json:"own"`
-	Name string          `json:"name,omitempty"`
-	URL  string          `json:"url,omitempty"`
+	ID      graph.IndexerID `json:"id"`
+	Own     bool            `json:"own"`
+	Partner bool            `json:"partner,omitempty"`
+	Name    string          `json:"name,omitempty"`
+	URL     string          `json:"url,omitempty"`
 }
 
-// identify shows no URL's user or query. An own indexer's path may hold a key too.
+// identify shows no URL's user or query. An unpaid indexer's path may hold a key too.
 func (c *call) identify(indexer *discovery.Indexer) identity {
-	shown := identity{ID: indexer.ID, Own: indexer.Own, Name: indexer.Name}
+	shown := identity{ID: indexer.ID, Own: indexer.Own, Partner: indexer.Partner, Name: indexer.Name}
 	switch u := indexer.URL; {
-	case u == nil, indexer.Own && c.public:
-	case indexer.Own:
+	case u == nil, indexer.Unpaid() && c.public:
+	case indexer.Unpaid():
 		shown.URL = u.Scheme + "://" + u.Host
 	default:
 		shown.URL = text.Clip(u.Scheme+"://"+u.Host+u.Path, maxShown)
@@ -126,6 +127,7 @@ func (c *call) indexerView(indexer *discovery.Indexer, pairs tally) indexerView 
 
 type deploymentView struct {
 	ID         graph.DeploymentID `json:"id"`
+	Names      []string           `json:"names,omitempty"`
 	Status     standing.Status    `json:"status"`
 	Reason     graph.Reason       `json:"reason,omitempty"`
 	Agreement  standing.Agreement `json:"agreement,omitempty"`
@@ -147,7 +149,7 @@ func (c *call) deploymentStatus(deployment *discovery.Deployment) standing.Statu
 func (c *call) deploymentView(deployment *discovery.Deployment) deploymentView {
 	view := deploymentView{
 		ID: deployment.ID, Chain: text.Clip(deployment.Chain, maxShown), StartBlock: deployment.StartBlock, Pairs: c.deploymentTally(deployment),
-		Agreement: c.book.Agreement(deployment.ID),
+		Agreement: c.book.Agreement(deployment.ID), Names: c.names[deployment.ID],
 	}
 	if view.Status = view.Pairs.best(); len(deployment.Indexings) == 0 {
 		view.Reason = reasonNoAllocations
@@ -198,7 +200,7 @@ func (c *call) subgraphView(subgraph *discovery.Subgraph) subgraphView {
 
 type pairView struct {
 	standing.Pair
-	Name      string             `json:"indexer_name,omitempty"`
+	Names     []string           `json:"names,omitempty"` // the deployment's
 	URL       string             `json:"indexer_url,omitempty"`
 	Chain     string             `json:"chain"`
 	Agreement standing.Agreement `json:"agreement,omitempty"` // the deployment's
@@ -211,6 +213,6 @@ func (c *call) pairStatus(p pair) standing.Status {
 }
 
 func (c *call) pairView(p pair) pairView {
-	shown := c.identify(p.indexing.Indexer)
-	return pairView{c.book.Pair(p.deployment, p.indexing), shown.Name, shown.URL, text.Clip(p.deployment.Chain, maxShown), c.book.Agreement(p.deployment.ID)}
+	d := p.deployment
+	return pairView{c.book.Pair(d, p.indexing), c.names[d.ID], c.identify(p.indexing.Indexer).URL, text.Clip(d.Chain, maxShown), c.book.Agreement(d.ID)}
 }

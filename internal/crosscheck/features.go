@@ -2,6 +2,7 @@ package crosscheck
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -50,16 +51,17 @@ func (a *audit) excusing(r ruling, h *hearing) ruling {
 }
 
 func (a *audit) readsFiles(ctx context.Context, indexer *discovery.Indexer) (reads, told bool) {
-	status := peer.Peer{Client: a.opts.Client.Guarded(), URL: indexer.URL}
+	status := peer.Peer{Client: a.opts.Client.Guarded(), URL: indexer.URL}.At("status")
 	if indexer.Own {
 		status.Client, status.Token = a.opts.Client.Trusted(), indexer.Token()
+		status.URL = cmp.Or(indexer.StatusURL, status.URL)
 	}
 	var reply bytes.Buffer
 	var data struct {
 		SubgraphFeatures *struct{ Features, DataSources []string }
 	}
 	query := fmt.Sprintf(`{ subgraphFeatures(subgraphId: %q) { features dataSources } }`, a.deployment)
-	if status.At("status").Read(ctx, query, maxFeaturesBytes, &reply) != nil || peer.DecodeAnswer(reply.Bytes(), &data) != nil || data.SubgraphFeatures == nil {
+	if status.Read(ctx, query, maxFeaturesBytes, &reply) != nil || peer.DecodeAnswer(reply.Bytes(), &data) != nil || data.SubgraphFeatures == nil {
 		return false, false
 	}
 	return slices.Contains(data.SubgraphFeatures.Features, "ipfsOnEthereumContracts") ||

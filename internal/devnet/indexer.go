@@ -81,6 +81,7 @@ type Indexer struct {
 	gets    *rate.Limiter
 	log     receiptLog
 	queries atomic.Int64
+	lookups atomic.Int64
 	state   atomic.Pointer[state]
 
 	reorged, dropped countdown
@@ -98,6 +99,7 @@ type state struct {
 	faults       map[graph.DeploymentID]spell
 	lags         map[graph.DeploymentID]time.Duration
 	histories    map[graph.DeploymentID]uint64
+	names        map[string]naming
 	latency, lag time.Duration
 	prices       prices
 	queryCache   *memo.Cache[string, []byte] // nil without Quirks.QueryCache

@@ -150,6 +150,9 @@ func (n *Network) startIndexers() error {
 		n.serve(port, indexer)
 	}
 	n.subgraph = n.registry.addMain(n.indexers)
+	for _, indexer := range n.indexers {
+		indexer.Deploy("swaps", n.Deployment(), true)
+	}
 	return nil
 }
 

@@ -42,6 +42,9 @@ type SubgraphFeatures {
 type Version { version: String! }
 type Query {
   indexingStatuses(subgraphs: [String!]): [SubgraphIndexingStatus!]!
+  indexingStatusesForSubgraphName(subgraphName: String!): [SubgraphIndexingStatus!]!
+  indexingStatusForCurrentVersion(subgraphName: String!): SubgraphIndexingStatus
+  indexingStatusForPendingVersion(subgraphName: String!): SubgraphIndexingStatus
   publicProofsOfIndexing(requests: [PublicProofOfIndexingRequest!]!): [PublicProofOfIndexingResult!]!
   subgraphFeatures(subgraphId: String!): SubgraphFeatures!
   version: Version!
@@ -192,6 +195,9 @@ func (r statusRoot) Resolve(field string, args gql.Args) (any, error) {
 	case "indexingStatuses":
 		ids, _ := args["subgraphs"].([]any)
 		return gql.Objects(r.known(ids), r.status), nil
+	case "indexingStatusesForSubgraphName", "indexingStatusForCurrentVersion", "indexingStatusForPendingVersion":
+		name, _ := args["subgraphName"].(string)
+		return r.named(field, name), nil
 	case "publicProofsOfIndexing":
 		requests, _ := args["requests"].([]any)
 		return r.proofs(requests)

@@ -27,7 +27,7 @@ type attempt struct {
 	rank      doubts
 	probe     bool       // extra to the round, to test a poor record
 	retrial   bool       // an answer clears the record
-	receipt   *tap.Draft // nil for an own indexer
+	receipt   *tap.Draft // nil for an unpaid indexer
 	startedAt time.Time
 	cancel    context.CancelFunc
 
@@ -97,6 +97,7 @@ func (s *search) send(ctx context.Context, a *attempt) {
 		DeploymentText: a.candidate.version.page.String(),
 		Allocation:     a.indexing.Allocation,
 		Own:            to.Own,
+		Partner:        to.Partner,
 		Token:          to.Token(),
 		Body:           a.wording.body,
 		BodyHash:       a.wording.hash,

@@ -14,14 +14,15 @@ import (
 type doubts uint32
 
 const (
-	doubtPaid        doubts = 1 << iota // not an own indexer
+	doubtStranger    doubts = 1 << iota // not an own indexer
+	doubtPaid                           // nor a partner
 	doubtProgress                       // paused, or a little short of what is wanted
 	doubtPrice                          // above the budget
 	doubtUnpreferred                    // by the client
 	doubtOlder                          // its version's place, in 2 bits
 	_
 	doubtBackingOff // keeps failing
-	doubtStale      // over StaleAfter behind
+	doubtStale      // over StaleAfter behind, or on its first sync
 	doubtUnlikely   // it will probably refuse: a last resort
 	doubtLacking    // a count of its replies that the block has not come yet
 
@@ -59,7 +60,11 @@ type candidate struct {
 
 func (c *candidate) id() graph.IndexerID { return c.indexing.Indexer.ID }
 
+func (c *candidate) name() string { return c.indexing.Indexer.Name }
+
 func (c *candidate) own() bool { return c.indexing.Indexer.Own }
+
+func (c *candidate) paid() bool { return !c.indexing.Indexer.Unpaid() }
 
 func (c *candidate) exclude(reason graph.Reason, detail string) {
 	c.excluded, c.waiting = &graph.Exclusion{Reason: reason, Detail: detail}, false
@@ -86,7 +91,8 @@ func (p *plan) estimate(c *candidate, now time.Time) {
 		c.Behind = c.Progress.Behind
 	}
 	c.doubts = doubtOlder * doubts(c.version.place)
-	c.doubtIf(!c.own(), doubtPaid)
+	c.doubtIf(!c.own(), doubtStranger)
+	c.doubtIf(c.paid(), doubtPaid)
 	c.doubtIf(c.version.page.Disagrees(c.id()), doubtDisagrees)
 	c.doubtIf(c.Price.Cmp(p.terms.Budget) > 0, doubtPrice)
 	c.doubtIf(len(p.wishes.Preferred) > 0 && !slices.Contains(p.wishes.Preferred, c.id()), doubtUnpreferred)
@@ -94,9 +100,10 @@ func (p *plan) estimate(c *candidate, now time.Time) {
 	onTrial := c.version.trial && c.ProbeDue
 	c.doubtIf(c.BackingOff && !onTrial, doubtBackingOff)
 	c.doubtIf(c.Unheard && !onTrial, doubtUnlikely)
-	c.doubtIf(!c.Progress.Known(), doubtProgress)
+	// Few of a partner's copies are probed, and finding out costs nothing.
+	c.doubtIf(!c.Progress.Known() && !c.indexing.Indexer.Partner, doubtProgress)
 	if p.request.Blocks.Latest {
-		c.doubtIf(c.Behind > standing.StaleAfter, doubtStale)
+		c.doubtIf(c.Behind > standing.StaleAfter || c.indexing.Syncing, doubtStale)
 		c.doubtIf(c.indexing.Health == discovery.Paused, doubtProgress)
 		if c.indexing.Health == discovery.Failed {
 			c.expect(graph.ReasonFailed, "deployment failed", true, standing.Stretch{})

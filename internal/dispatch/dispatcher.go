@@ -3,7 +3,7 @@
 //
 // Invariants:
 //   - An answer reaches the client only after its attestation has been verified,
-//     or if it comes from an own indexer; under a quorum, only once enough agree.
+//     or if it comes from an own indexer or a partner; under a quorum, only once enough agree.
 //   - At most three attempts are live at a time, and one query's fees never
 //     exceed MaxBudgets budgets.
 //   - Spend is reserved before a receipt is signed, and every receipt sent is
@@ -32,6 +32,7 @@ import (
 	"graphgateway/internal/chain"
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
+	"graphgateway/internal/names"
 	"graphgateway/internal/standing"
 	"graphgateway/kafka"
 	"graphgateway/selection"
@@ -43,6 +44,7 @@ const pricingCacheBytes = 8 << 20
 // Options are a Dispatcher's parts and limits.
 type Options struct {
 	Discovery *discovery.Service
+	Names     *names.Service
 	Chains    *chain.Set
 	Book      *standing.Book
 	Parser    *graphql.Parser

@@ -43,6 +43,7 @@ type Error struct {
 // IndexerError is why one indexer gave no answer.
 type IndexerError struct {
 	Indexer graph.IndexerID
+	Name    string // of an own indexer or a partner
 	graph.Exclusion
 	// Says is its own words or the network's, which are for operators, not clients.
 	Says string

@@ -28,6 +28,7 @@ type Explanation struct {
 // Appraisal is one indexer's part in an Explanation.
 type Appraisal struct {
 	Indexer graph.IndexerID `json:"indexer"`
+	Name    string          `json:"indexer_name,omitempty"`
 	Picked  bool            `json:"picked"`
 	// Reserve marks an indexer that is not picked, but is asked if others fail.
 	Reserve bool         `json:"reserve"`
@@ -56,8 +57,8 @@ func (d *Dispatcher) Explain(q *Query, pinnedBlock uint64) (*Explanation, *Error
 	picks := p.pick(d.roundSize(), noBar)
 	var picked, others []Appraisal
 	for _, c := range picks {
-		a := Appraisal{Indexer: c.id(), Picked: true, Price: c.Price, Fee: &graph.Wei{}, Prospects: c.Prospects(c.indexing.Indexer)}
-		if !c.own() {
+		a := Appraisal{Indexer: c.id(), Name: c.name(), Picked: true, Price: c.Price, Fee: &graph.Wei{}, Prospects: c.Prospects(c.indexing.Indexer)}
+		if c.paid() {
 			a.Fee = new(p.terms.Fee(c.Price, len(picks)))
 		}
 		picked = append(picked, a)
@@ -67,7 +68,7 @@ func (d *Dispatcher) Explain(q *Query, pinnedBlock uint64) (*Explanation, *Error
 		if slices.Contains(picks, c) {
 			continue
 		}
-		a := Appraisal{Indexer: c.id(), Reserve: c.waiting, Price: c.Price, Prospects: c.Prospects(c.indexing.Indexer)}
+		a := Appraisal{Indexer: c.id(), Name: c.name(), Reserve: c.waiting, Price: c.Price, Prospects: c.Prospects(c.indexing.Indexer)}
 		if c.waiting {
 			a.Reason = p.whyNot(c, picks[0])
 		} else {
@@ -102,7 +103,7 @@ func (p *plan) whyNot(c, pick *candidate) graph.Reason {
 		return graph.ReasonMissingBlock
 	case own&doubtProgress != 0:
 		return graph.ReasonTooFarBehind
-	case own&doubtPaid != 0:
+	case own&(doubtPaid|doubtStranger) != 0:
 		return reasonFallback
 	default:
 		return reasonOutscored

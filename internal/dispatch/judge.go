@@ -151,8 +151,8 @@ func (s *search) hold(a *attempt, now time.Time) {
 		s.held = a
 	}
 	s.reestimate(now)
-	// The query will not fail now, so a stranger that will probably refuse is not worth its fee.
-	s.dismiss(func(c *candidate) bool { return !c.own() && c.doubts&doubtUnlikely != 0 })
+	// The query will not fail now, so an indexer that will probably refuse is not worth its fee.
+	s.dismiss(func(c *candidate) bool { return c.paid() && c.doubts&doubtUnlikely != 0 })
 }
 
 // reestimate lets what a reply has shown of the chain count for those not yet asked.

@@ -173,7 +173,7 @@ func (s *search) refund(a *attempt) {
 // pay sets the attempt's fee and reserves it, or excludes its indexer.
 func (s *search) pay(a *attempt, sharers int) bool {
 	c := a.candidate
-	if c.own() {
+	if !c.paid() {
 		return true
 	}
 	left := s.terms.Budget.Mul(uint64(s.limits.MaxBudgets)).Sub(s.fees)

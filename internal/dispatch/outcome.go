@@ -28,7 +28,7 @@ func (s *search) outcome() *Outcome {
 		answer = a.failure.Verbatim
 	}
 	o.Err, o.Body, o.Attestation = nil, answer.Body, answer.Attestation
-	o.HasErrors, o.BadRequest = len(answer.Errors) > 0, answer.BadRequest
+	o.HasErrors, o.BadRequest, o.IndexerName = len(answer.Errors) > 0, answer.BadRequest, a.candidate.name()
 	o.Indexer, o.Deployment, o.Indexed = a.candidate.id().String(), a.candidate.version.page.String(), a.indexed
 	o.DeploymentID, o.HasData, o.Block, o.Fee, o.Vouchers = a.candidate.version.ID, answer.HasData, a.latest, a.usd, s.vouchers(a)
 	if w := a.wording; w.basis != nil {
@@ -94,7 +94,7 @@ func (s *search) indexerError(c *candidate) IndexerError {
 	if c.excluded == nil && c.dismissed && c.asks == 0 {
 		why = c.guess
 	}
-	e := IndexerError{Indexer: c.id(), Exclusion: *why, Says: cmp.Or(c.says, c.indexing.Indexer.ProbeError)}
+	e := IndexerError{Indexer: c.id(), Name: c.name(), Exclusion: *why, Says: cmp.Or(c.says, c.indexing.Indexer.ProbeError)}
 	if e.Reason == graph.ReasonTooFarBehind {
 		behind := c.Progress.Behind
 		for _, a := range s.attempts {

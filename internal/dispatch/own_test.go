@@ -32,10 +32,8 @@ func withOwn(t *testing.T, keepNetwork bool, test func(*testing.T, *gatewaytest.
 
 // setOwn makes some indexers' graph-nodes the gateway's own, with versions behind the alias.
 func setOwn(s gatewaytest.Settings, keepNetwork bool, versions []graph.DeploymentID, nodes ...*devnet.Indexer) {
-	for key := range s {
-		if !keepNetwork && key != "api_keys" && key != "data_dir" {
-			delete(s, key)
-		}
+	if !keepNetwork {
+		gatewaytest.WithoutNetwork(s)
 	}
 	var own []map[string]any
 	for _, node := range nodes {

@@ -59,7 +59,7 @@ func (d *Dispatcher) prepare(q *Query) (*plan, *Error) {
 		return nil, BadQuery(fmt.Sprintf("bad query: requested block %d, before minimum `startBlock` of manifest %d",
 			blocks.MinExact, target.StartBlock))
 	}
-	if d.currentBudget().wei.IsZero() && !slices.ContainsFunc(target.Indexings, func(i *discovery.Indexing) bool { return i.Indexer.Own }) {
+	if d.currentBudget().wei.IsZero() && !slices.ContainsFunc(target.Indexings, func(i *discovery.Indexing) bool { return i.Indexer.Unpaid() }) {
 		return nil, Overloaded("the gateway has not read the exchange rate yet")
 	}
 	return d.plan(target, request, q, now), nil
@@ -153,7 +153,7 @@ func (p *plan) enlist(c *candidate, now time.Time) {
 	case slices.Contains(p.wishes.Excluded, indexer.ID):
 		c.exclude(graph.ReasonExcluded, "excluded by the request")
 		c.lasting = true
-	case indexer.Own:
+	case indexer.Unpaid():
 		c.waiting = true
 	case p.budget.wei.IsZero():
 		c.exclude(graph.ReasonInternal, "no exchange rate yet")

@@ -71,8 +71,9 @@ type Outcome struct {
 	HasData     bool
 	HasErrors   bool               // Body holds GraphQL errors
 	BadRequest  bool               // an own indexer could not read the request, and Body says why
-	Attestation *graph.Attestation // nil from an own indexer
+	Attestation *graph.Attestation // nil from an unpaid indexer
 	Indexer     string
+	IndexerName string // of an own indexer or a partner
 	Deployment  string
 	Indexed     *graph.Block   // nil if the indexer did not tell, or cannot be believed
 	Behind      *time.Duration // nil if nothing tells

@@ -101,12 +101,16 @@ func (s *search) kafkaRecord() *kafka.Query {
 	return record
 }
 
-// url leaves out an own indexer's URL, which may hold a password.
+// url leaves out an unpaid indexer's URL, which may hold a password.
 func (a *attempt) url() string {
-	if to := a.indexing.Indexer; to.Own {
+	switch to := a.indexing.Indexer; {
+	case to.Own:
 		return "own:" + to.Name
+	case to.Partner:
+		return "partner:" + to.Name
+	default:
+		return to.URL.String()
 	}
-	return a.indexing.Indexer.URL.String()
 }
 
 // result returns the attempt's outcome and its GraphQL errors.
@@ -149,7 +153,7 @@ func (s *search) log(record *kafka.Query) {
 	if log := s.d.opts.AttemptLog; log.Enabled(ctx, slog.LevelInfo) {
 		for i, a := range s.attempts {
 			row := &record.Attempts[i]
-			attrs := append(make([]slog.Attr, 0, 11),
+			attrs := append(make([]slog.Attr, 0, 12),
 				slog.String("request_id", s.query.ID),
 				slog.String("indexer", a.candidate.id().String()),
 				slog.String("deployment", a.candidate.version.page.String()),
@@ -159,6 +163,9 @@ func (s *search) log(record *kafka.Query) {
 				slog.Int64("response_time_ms", row.ResponseTime.Milliseconds()),
 				slog.Int64("seconds_behind", int64(row.Behind/time.Second)),
 				slog.Float64("fee", row.Fee.GRT()))
+			if name := a.candidate.name(); name != "" {
+				attrs = append(attrs, slog.String("indexer_name", name))
+			}
 			if a.ended && a.failure != nil {
 				attrs = append(attrs, slog.String("reason", string(a.failure.Reason)), slog.String("indexer_says", a.failure.Message))
 			}

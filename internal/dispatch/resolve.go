@@ -1,12 +1,14 @@
 package dispatch
 
 import (
+	"errors"
 	"slices"
 	"time"
 
 	"graphgateway/auth"
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/names"
 	"graphgateway/internal/standing"
 )
 
@@ -25,7 +27,7 @@ func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (r
 	case snapshot == nil:
 		return resolved{}, Overloaded("the gateway has not read the network yet")
 	case target.Deployment != nil:
-		return resolveDeployment(snapshot, target, grant)
+		return d.resolveDeployment(snapshot, target, grant)
 	case target.Subgraph != nil && !grant.AllowsSubgraph(*target.Subgraph):
 		return resolved{}, Denied(CodeForbidden, "subgraph not authorized by user")
 	}
@@ -36,14 +38,14 @@ func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (r
 			return resolved{}, NotFound(target.Subgraph.String())
 		}
 	} else if subgraph = snapshot.Alias(target.Alias); subgraph == nil {
-		return resolved{}, NotFound(target.Text)
+		return d.resolveName(target, grant)
 	}
 	if len(subgraph.Versions) == 0 {
 		return resolved{}, NotFound("no valid versions")
 	}
 	choice := d.opts.Book.Choose(snapshot, subgraph.Versions, now)
 	forbidden := func(version *discovery.Deployment) bool {
-		return target.Subgraph == nil && !allowed(snapshot, grant, version)
+		return target.Subgraph == nil && !d.allowed(snapshot, grant, version)
 	}
 	switch {
 	case choice.Likely == nil:
@@ -54,14 +56,14 @@ func (d *Dispatcher) resolve(target Target, grant *auth.Grant, now time.Time) (r
 	return resolved{choice.Likely, target.Subgraph, subgraph.Versions, slices.DeleteFunc(choice.Versions, forbidden)}, nil
 }
 
-func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.Grant) (resolved, *Error) {
+func (d *Dispatcher) resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.Grant) (resolved, *Error) {
 	deployment := snapshot.Deployment(*target.Deployment)
 	switch {
 	case deployment == nil:
 		return resolved{}, NotFound(target.Deployment.String())
 	case len(deployment.Indexings) == 0:
 		return resolved{}, NotFound("no allocations")
-	case !allowed(snapshot, grant, deployment):
+	case !d.allowed(snapshot, grant, deployment):
 		return resolved{}, Denied(CodeForbidden, "deployment not authorized by user")
 	case target.Indexer != nil && deployment.Indexing(*target.Indexer) == nil:
 		return resolved{}, noIndexers()
@@ -71,14 +73,57 @@ func resolveDeployment(snapshot *discovery.Snapshot, target Target, grant *auth.
 	return resolved{Deployment: deployment}, nil
 }
 
-// allowed reports whether a key lists a deployment, or a subgraph or alias that it is a version of.
-func allowed(snapshot *discovery.Snapshot, grant *auth.Grant, deployment *discovery.Deployment) bool {
-	deployments, aliases := grant.AlsoAllowed()
-	return grant.AllowsDeployment(deployment.Subgraphs) || slices.Contains(deployments, deployment.ID) ||
-		slices.ContainsFunc(aliases, func(name string) bool {
-			alias := snapshot.Alias(name)
-			return alias != nil && slices.Contains(alias.Versions, deployment.ID)
-		})
+// resolveName follows a name that own graph-nodes give.
+func (d *Dispatcher) resolveName(target Target, grant *auth.Grant) (resolved, *Error) {
+	id, err := d.opts.Names.Version(target.Alias)
+	if errors.Is(err, names.ErrUnknown) {
+		return resolved{}, NotFound(target.Text)
+	} else if err != nil {
+		return resolved{}, Overloaded(err.Error())
+	}
+	snapshot := d.opts.Discovery.Snapshot() // the look-up may have waited for a newer one
+	deployment := snapshot.Offered(id)
+	_, listed := grant.AlsoAllowed()
+	switch {
+	case deployment == nil:
+		return resolved{}, Overloaded("the name's deployment has not been probed yet")
+	case !slices.Contains(listed, target.Alias) && !d.allowed(snapshot, grant, deployment):
+		return resolved{}, Denied(CodeForbidden, "deployment not authorized by user")
+	}
+	return resolved{Deployment: deployment}, nil
+}
+
+// allowed reports whether a key lists a deployment, or a subgraph or name that it is a version of.
+func (d *Dispatcher) allowed(snapshot *discovery.Snapshot, grant *auth.Grant, deployment *discovery.Deployment) bool {
+	deployments, listed := grant.AlsoAllowed()
+	if grant.AllowsDeployment(deployment.Subgraphs) || slices.Contains(deployments, deployment.ID) {
+		return true
+	}
+	var followed []string
+	for _, name := range listed {
+		if alias := snapshot.Alias(name); alias == nil {
+			followed = append(followed, name)
+		} else if slices.Contains(alias.Versions, deployment.ID) {
+			return true
+		}
+	}
+	return d.opts.Names.Covers(followed, deployment.ID)
+}
+
+// Named returns the address that stands for an own indexer or a partner.
+func (d *Dispatcher) Named(name string) (graph.IndexerID, bool) {
+	if snapshot := d.opts.Discovery.Snapshot(); snapshot != nil {
+		if indexer := snapshot.Named(name); indexer != nil {
+			return indexer.ID, true
+		}
+	}
+	return graph.IndexerID{}, false
+}
+
+// IsAlias reports whether the config gives a name.
+func (d *Dispatcher) IsAlias(name string) bool {
+	snapshot := d.opts.Discovery.Snapshot()
+	return snapshot != nil && snapshot.Alias(name) != nil
 }
 
 // Served says which version a target resolves to.

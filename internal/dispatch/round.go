@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"math"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -17,6 +18,9 @@ const (
 	// One query in so many may carry a probe. A hedged query's is an extra request.
 	parallelProbeSpacing = 2
 	hedgedProbeSpacing   = 20
+
+	equalLatency = 5 * time.Millisecond
+	equalSuccess = 0.05
 )
 
 // bar is what a candidate must meet to join a round.
@@ -52,7 +56,19 @@ func (p *plan) pick(limit int, least bar) []*candidate {
 	for _, i := range selection.Pick(prospects, p.terms, limit) {
 		picks = append(picks, pool[i])
 	}
+	if limit == 1 && len(picks) == 1 && !picks[0].paid() {
+		picks[0] = anyEqual(picks[0], pool)
+	}
 	return picks
+}
+
+// anyEqual spreads load over the unpaid indexers that are about as good as the best. One
+// that slows down under its share stops being so.
+func anyEqual(best *candidate, pool []*candidate) *candidate {
+	equals := slices.DeleteFunc(pool, func(c *candidate) bool {
+		return c.Latency > best.Latency*3/2+equalLatency || c.SuccessRate < best.SuccessRate-equalSuccess || c.Behind > best.Behind+probeLag
+	})
+	return equals[rand.IntN(len(equals))]
 }
 
 // probe returns an indexer that the picks leave out for its record alone and

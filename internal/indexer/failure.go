@@ -112,13 +112,13 @@ func refusal(request *Request, response *httppool.Reply) *Failure {
 	f := fail(graph.ReasonBadStatus, strconv.Itoa(response.Status))
 	f.Message = complaint(body)
 	switch status := response.Status; {
-	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit && !request.Own:
+	case status == http.StatusRequestEntityTooLarge, len(request.Body) > indexerBodyLimit && !request.unpaid():
 		return f.blaming(BlameQuery)
 	case status == http.StatusTooManyRequests, status == http.StatusServiceUnavailable:
 		f.RetryAfter = retryAfter(response.Header("Retry-After"))
 	case slices.Contains(provokedStatuses, status):
 		f.Blame = BlameUnclear
-	case request.Own:
+	case request.unpaid():
 		if result, _ := scanResult(body); status == http.StatusBadRequest && result.badRequest && json.Valid(body) {
 			f.blaming(BlameQuery).Verbatim = &Answer{Body: body, BadRequest: true}
 		}

@@ -23,7 +23,7 @@ type Reply struct {
 // Answer is a reply that may go to the client.
 type Answer struct {
 	Body        []byte             // graph-node's response, a JSON object; valid until Release
-	Attestation *graph.Attestation // nil only from an own indexer
+	Attestation *graph.Attestation // nil only from an unpaid indexer
 	Indexed     *graph.Block       // the indexer's latest block, by its unsigned word; nil if absent
 	Errors      []string           // the first GraphQL errors in Body, clipped
 	HasData     bool
@@ -62,21 +62,21 @@ func (r *Reply) Verify(known *Answer) (*Answer, *Failure) {
 		return nil, r.malformed(err)
 	case e.complaint != nil:
 		return nil, fail(graph.ReasonBadResponse, complaint(r.raw.bytes))
-	case e.quoted == nil && !r.request.Own:
+	case e.quoted == nil && !r.request.unpaid():
 		return nil, r.malformed(errors.New("missing response"))
 	case e.quoted == nil:
 		e.body = r.raw.bytes // straight from graph-node
 	}
 	answer := &r.answer
 	*answer = Answer{Body: e.body, Indexed: parseIndexed(r.indexed), quoted: e.quoted}
-	// An own indexer's answer was judged more leniently, and never hashed.
-	isKnown := e.isKnown && (r.request.Own || known.Attestation != nil)
+	// An unpaid indexer's answer was judged more leniently, and never hashed.
+	isKnown := e.isKnown && (r.request.unpaid() || known.Attestation != nil)
 	if isKnown {
 		answer.Errors, answer.HasData = known.Errors, known.HasData
 	} else if failure := r.judge(answer); failure != nil {
 		return nil, failure
 	}
-	if r.request.Own {
+	if r.request.unpaid() {
 		return answer, nil
 	}
 	if e.attestation == nil {

@@ -42,7 +42,7 @@ func (r *Reply) judge(answer *Answer) *Failure {
 	case result.unattestable != "":
 		f = fail(graph.ReasonUnattestable, "unattestable response: "+result.unattestable).blaming(result.blame)
 		f.Message, f.Lasting = result.unattestable, f.Lasting || result.unattestable == indexingError
-	case r.request.Own && result.hasMembers && !result.hasData && len(result.errors) == 0:
+	case r.request.unpaid() && result.hasMembers && !result.hasData && len(result.errors) == 0:
 		f = fail(graph.ReasonBadResponse, "missing response")
 		if f.Message = complaint(answer.Body); result.badRequest {
 			f = f.blaming(BlameQuery)
@@ -53,7 +53,7 @@ func (r *Reply) judge(answer *Answer) *Failure {
 		return nil
 	}
 	f.Errors = result.errors
-	if r.request.Own && f.Reason != graph.ReasonMissingBlock && (f.Blame == BlameQuery || f.Blame == BlameUnclear) {
+	if r.request.unpaid() && f.Reason != graph.ReasonMissingBlock && (f.Blame == BlameQuery || f.Blame == BlameUnclear) {
 		// With `subgraphError: allow` the client has asked for data despite this error.
 		if result.hasData && result.unattestable == indexingError {
 			return nil

@@ -21,11 +21,14 @@ type Request struct {
 	Allocation     graph.AllocationID
 	Receipt        string // the tap-receipt header
 	Own            bool   // the operator's own indexer: no receipt, attestation or address rule
+	Partner        bool   // no receipt or attestation
 	Token          string // an own indexer's bearer token
 	// Body must never be modified: it may be read even after Send returns.
 	Body     []byte
 	BodyHash graph.Hash
 }
+
+func (r *Request) unpaid() bool { return r.Own || r.Partner }
 
 // Send posts the request once and reads the reply, for as long as ctx allows.
 // The caller must Release a Reply.
@@ -53,7 +56,7 @@ func (c *Client) Send(ctx context.Context, request *Request) (*Reply, *Failure) 
 
 func (r *Request) header(fields []httppool.Field) []httppool.Field {
 	fields = append(fields, httppool.Field{Name: "Content-Type", Value: "application/json"})
-	if !r.Own {
+	if !r.unpaid() {
 		fields = append(fields, httppool.Field{Name: "Tap-Receipt", Value: r.Receipt})
 	}
 	if r.Own && r.Token != "" {

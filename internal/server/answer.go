@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"net/http"
+	"net/url"
 	"strconv"
 	"sync"
 
@@ -40,6 +41,9 @@ func (s *Server) writeOutcome(w http.ResponseWriter, r *http.Request, outcome *d
 		return
 	}
 	header["Graph-Indexer"] = []string{outcome.Indexer}
+	if outcome.IndexerName != "" {
+		header["Graph-Indexer-Name"] = []string{url.PathEscape(outcome.IndexerName)}
+	}
 	header["Graph-Agreement"] = []string{strconv.Itoa(len(outcome.Vouchers))}
 	if outcome.PinnedBlock > 0 {
 		header.Set(pinHeader, strconv.FormatUint(outcome.PinnedBlock, 10))

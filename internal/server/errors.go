@@ -35,6 +35,7 @@ type extensions struct {
 
 type indexerEntry struct {
 	Indexer       graph.IndexerID `json:"indexer"`
+	Name          string          `json:"indexer_name,omitempty"`
 	Reason        graph.Reason    `json:"reason"`
 	Detail        string          `json:"detail"`
 	SecondsBehind int64           `json:"seconds_behind,omitempty"`
@@ -47,7 +48,7 @@ func (s *Server) render(failure *dispatch.Error) errorBody {
 	s.refusals.WithLabelValues(string(failure.Code)).Inc()
 	entry := errorEntry{failure.Message, extensions{Code: failure.Code, Retryable: failure.Retryable}}
 	for _, e := range failure.Indexers {
-		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Reason, e.Error(), e.SecondsBehind, e.Answer, e.Block})
+		entry.Extensions.Indexers = append(entry.Extensions.Indexers, indexerEntry{e.Indexer, e.Name, e.Reason, e.Error(), e.SecondsBehind, e.Answer, e.Block})
 	}
 	return errorBody{[1]errorEntry{entry}}
 }

@@ -95,10 +95,10 @@ func (s *Server) readHead(r *http.Request, q *dispatch.Query, grant grantor) (re
 	if q.Grant, refusal = grant(r); refusal != nil {
 		return refusal
 	}
-	if q.Target, refusal = readTarget(r); refusal != nil {
+	if q.Target, refusal = s.readTarget(r); refusal != nil {
 		return refusal
 	}
-	q.Wishes, refusal = readWishes(r.Header)
+	q.Wishes, refusal = s.readWishes(r.Header)
 	return refusal
 }
 

@@ -32,6 +32,8 @@ type Dispatcher interface {
 	Explain(*dispatch.Query, uint64) (*dispatch.Explanation, *dispatch.Error)
 	Status(dispatch.Target, *auth.Grant) (*dispatch.TargetStatus, *dispatch.Error)
 	Refused(*dispatch.Query, *dispatch.Error)
+	Named(string) (graph.IndexerID, bool)
+	IsAlias(string) bool
 }
 
 // Routes is a handler that can list its patterns, as http.ServeMux spells them.
@@ -55,8 +57,8 @@ type Options struct {
 	Network Routes
 	// Portal, if set, serves the paths under /portal/, and sets all their headers.
 	Portal Routes
-	// Announce takes indexers' announcements.
-	Announce http.Handler
+	// Announce takes indexers' announcements, and AnnounceHead publishers'.
+	Announce, AnnounceHead http.Handler
 
 	Versions        Versions
 	Signer          graph.Address // starts each request id
@@ -125,7 +127,8 @@ func (s *Server) route() {
 			s.handle("GET "+prefix+target+"/status", s.status)
 			s.handle("POST "+prefix+target+"/explain", s.explain)
 		}
-		s.handleQueries(prefix+"subgraphs/name/{name...}", s.keyedQuery)
+		s.handleNamed("GET "+prefix, "/status", s.status)
+		s.handleNamed("POST "+prefix, "/explain", s.explain)
 		s.handle("GET "+prefix+"usage", s.usage)
 	}
 	const pinned = "deployments/id/{deployment}/indexers/id/{indexer}"
@@ -142,6 +145,9 @@ func (s *Server) route() {
 	if s.opts.Announce != nil {
 		s.handle("PUT /ingest/announce", s.opts.Announce.ServeHTTP)
 	}
+	if s.opts.AnnounceHead != nil {
+		s.handle("PUT /ingest/head", s.opts.AnnounceHead.ServeHTTP)
+	}
 	if s.opts.Network != nil {
 		for _, pattern := range s.opts.Network.Patterns() {
 			s.handle(pattern, s.opts.Network.ServeHTTP)
@@ -157,10 +163,25 @@ func (s *Server) handleQueries(path string, handler http.HandlerFunc) {
 	s.handle("POST "+path, handler)
 }
 
+// handleNamed serves queries by name, and an action after the name. A name may hold
+// slashes, so an alias that itself ends as the action does stays a name.
+func (s *Server) handleNamed(prefix, action string, act http.HandlerFunc) {
+	s.patterns = append(s.patterns, prefix+"subgraphs/name/{name}"+action)
+	s.handle(prefix+"subgraphs/name/{name...}", func(w http.ResponseWriter, r *http.Request) {
+		whole := r.PathValue("name")
+		if name, cut := strings.CutSuffix(whole, action); cut && !s.opts.Dispatcher.IsAlias(whole) {
+			r.SetPathValue("name", name)
+			act(w, r)
+		} else {
+			s.keyedQuery(w, r)
+		}
+	})
+}
+
 // Header values that never change are shared between replies.
 var (
 	anyOrigin      = []string{"*"}
-	exposedHeaders = []string{"x-request-id, graph-attestation, graph-indexer, graph-deployment, graph-indexed, " +
+	exposedHeaders = []string{"x-request-id, graph-attestation, graph-indexer, graph-indexer-name, graph-deployment, graph-indexed, " +
 		"graph-seconds-behind, graph-receipts, graph-agreement, graph-pinned-block, graph-request, " +
 		"graph-cache, age, etag, retry-after, payment-required, payment-response"}
 )

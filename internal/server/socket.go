@@ -77,8 +77,8 @@ type socketMessage struct {
 func (s *Server) serveSocket(w http.ResponseWriter, r *http.Request) {
 	k := &socket{server: s, id: w.Header().Get(requestIDHeader), client: clientIDs(r.Header), operations: map[string]*operation{}}
 	k.caller = s.callerOf(r, cmp.Or(keyIn(r.Header.Get("Authorization")), r.PathValue("key")))
-	if k.target, k.refusal = readTarget(r); k.refusal == nil {
-		k.wishes, k.refusal = readWishes(r.Header)
+	if k.target, k.refusal = s.readTarget(r); k.refusal == nil {
+		k.wishes, k.refusal = s.readWishes(r.Header)
 	}
 	// Any page may connect, as any may post: no cookie counts, and Origin is checked against the key.
 	conn, err := websocket.Accept(w, r, &websocket.AcceptOptions{Subprotocols: []string{socketProtocol}, InsecureSkipVerify: true})

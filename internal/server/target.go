@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"net/http"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -19,12 +20,12 @@ const (
 	maxListed = 100
 )
 
-func readTarget(r *http.Request) (dispatch.Target, *dispatch.Error) {
+func (s *Server) readTarget(r *http.Request) (dispatch.Target, *dispatch.Error) {
 	if spelled := r.PathValue("subgraph"); spelled != "" {
 		return subgraphTarget(spelled)
 	}
 	if spelled := r.PathValue("deployment"); spelled != "" {
-		return deploymentTarget(spelled, r.PathValue("indexer"))
+		return s.deploymentTarget(spelled, r.PathValue("indexer"))
 	}
 	name := r.PathValue("name")
 	return dispatch.Target{Alias: name, Text: text.Clip(name, maxEcho)}, nil
@@ -42,7 +43,7 @@ func subgraphTarget(spelled string) (dispatch.Target, *dispatch.Error) {
 	return dispatch.Target{}, dispatch.NotFound(detail)
 }
 
-func deploymentTarget(spelled, indexer string) (dispatch.Target, *dispatch.Error) {
+func (s *Server) deploymentTarget(spelled, indexer string) (dispatch.Target, *dispatch.Error) {
 	id, err := graph.ParseDeploymentID(spelled)
 	if err != nil {
 		detail := "invalid deployment ID: " + text.Clip(spelled, maxEcho)
@@ -54,7 +55,7 @@ func deploymentTarget(spelled, indexer string) (dispatch.Target, *dispatch.Error
 	}
 	target := dispatch.Target{Deployment: &id, Text: spelled}
 	if indexer != "" {
-		address, err := graph.ParseIndexerID(indexer)
+		address, err := s.readIndexer(indexer)
 		if err != nil {
 			return target, dispatch.BadQuery("invalid indexer address: " + err.Error())
 		}
@@ -65,7 +66,7 @@ func deploymentTarget(spelled, indexer string) (dispatch.Target, *dispatch.Error
 
 // readWishes refuses a header that it cannot read: ignoring it would serve what
 // the client ruled out.
-func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
+func (s *Server) readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
 	var wishes dispatch.Wishes
 	for _, value := range header["Graph-Min-Block"] {
 		block, err := strconv.ParseUint(value, 10, 64)
@@ -91,10 +92,10 @@ func readWishes(header http.Header) (dispatch.Wishes, *dispatch.Error) {
 	}
 	readCacheControl(header, &wishes)
 	var refusal *dispatch.Error
-	if wishes.Excluded, refusal = readIndexers(header["Graph-Exclude-Indexers"], "graph-exclude-indexers"); refusal != nil {
+	if wishes.Excluded, refusal = s.readIndexers(header["Graph-Exclude-Indexers"], "graph-exclude-indexers"); refusal != nil {
 		return wishes, refusal
 	}
-	wishes.Preferred, refusal = readIndexers(header["Graph-Prefer-Indexers"], "graph-prefer-indexers")
+	wishes.Preferred, refusal = s.readIndexers(header["Graph-Prefer-Indexers"], "graph-prefer-indexers")
 	return wishes, refusal
 }
 
@@ -107,12 +108,24 @@ func readPin(header http.Header) (uint64, *dispatch.Error) {
 	return block, nil
 }
 
-func readIndexers(values []string, name string) (indexers []graph.IndexerID, _ *dispatch.Error) {
+// readIndexer reads an address, or the name of an own indexer or a partner.
+func (s *Server) readIndexer(spelled string) (graph.IndexerID, error) {
+	id, err := graph.ParseIndexerID(spelled)
+	if err != nil {
+		name, _ := url.PathUnescape(spelled) // as graph-indexer-name spells it
+		if id, known := s.opts.Dispatcher.Named(name); known {
+			return id, nil
+		}
+	}
+	return id, err
+}
+
+func (s *Server) readIndexers(values []string, name string) (indexers []graph.IndexerID, _ *dispatch.Error) {
 	for _, value := range values {
 		for address := range strings.FieldsFuncSeq(value, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' }) {
-			indexer, err := graph.ParseIndexerID(address)
+			indexer, err := s.readIndexer(address)
 			if err != nil {
-				return nil, dispatch.BadQuery(name + " must list addresses: " + err.Error())
+				return nil, dispatch.BadQuery(name + " must list addresses, or names of own indexers: " + err.Error())
 			}
 			if indexers = append(indexers, indexer); len(indexers) > maxListed {
 				return nil, dispatch.BadQuery(name + " may list at most " + strconv.Itoa(maxListed) + " addresses")

@@ -16,7 +16,7 @@ const (
 	// replyLife is how long what came with a reply outweighs a later status, which
 	// a stranger could flatter for free.
 	replyLife = 30 * time.Second
-	// ownStake gives an own indexer, which has nothing to slash, the full factor.
+	// ownStake gives an unpaid indexer, which has nothing to slash, the full factor.
 	ownStake = 1e9
 )
 
@@ -110,7 +110,7 @@ func (v *view) outlook(request Request) Outlook {
 		known = &record{}
 	}
 	o := Outlook{Progress: v.progress, Unheard: v.unheard(), AskedAt: known.askedAt}
-	if o.StakeGRT = v.indexing.Indexer.Stake.GRT(); v.indexing.Indexer.Own {
+	if o.StakeGRT = v.indexing.Indexer.Stake.GRT(); v.indexing.Indexer.Unpaid() {
 		o.StakeGRT = ownStake
 	}
 	o.SuccessRate, o.Latency = known.history.Expect(v.now)

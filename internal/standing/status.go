@@ -19,7 +19,7 @@ type Status string
 // The statuses.
 const (
 	StatusInitializing Status = "initializing" // not probed yet
-	StatusSyncing      Status = "syncing"      // over 30 minutes behind
+	StatusSyncing      Status = "syncing"      // over 30 minutes behind, or on its first sync
 	StatusReady        Status = "ready"        // usable, without a recent answer
 	StatusActive       Status = "active"       // usable, with one
 	StatusUnhealthy    Status = "unhealthy"    // failed, paused, without progress, backing off or outvoted
@@ -44,6 +44,7 @@ func (s Status) Usable() bool { return s == StatusReady || s == StatusActive }
 // Pair is what is known of one indexer on one deployment.
 type Pair struct {
 	Indexer    graph.IndexerID    `json:"indexer"`
+	Name       string             `json:"indexer_name,omitempty"` // of an own indexer or a partner
 	Deployment graph.DeploymentID `json:"deployment"`
 	Allocation graph.AllocationID `json:"allocation"`
 
@@ -94,7 +95,7 @@ func (v *view) status() (Status, graph.Reason) {
 		return StatusUnhealthy, graph.ReasonPaused
 	case v.backingOff(), v.known != nil && v.known.quiet(v.now):
 		return StatusUnhealthy, v.known.lastTrouble().Reason
-	case v.progress.Behind > StaleAfter:
+	case v.progress.Behind > StaleAfter, v.indexing.Syncing:
 		return StatusSyncing, graph.ReasonTooFarBehind
 	case v.known != nil && v.known.answeredAt.Age(v.now) <= activeFor:
 		return StatusActive, ""
@@ -119,7 +120,7 @@ func ExcludedStatus(reason graph.Reason) Status {
 
 // Pair describes one of a deployment's indexings, scored for a latest-block query.
 func (b *Book) Pair(deployment *discovery.Deployment, indexing *discovery.Indexing) Pair {
-	p := Pair{Indexer: indexing.Indexer.ID, Deployment: deployment.ID, Allocation: indexing.Allocation}
+	p := Pair{Indexer: indexing.Indexer.ID, Name: indexing.Indexer.Name, Deployment: deployment.ID, Allocation: indexing.Allocation}
 	for v := range b.views(deployment, []*discovery.Indexing{indexing}, time.Now()) {
 		outlook := v.outlook(Request{})
 		outlook.Behind = v.progress.Behind

@@ -1,7 +1,9 @@
 package realnode
 
 import (
+	"cmp"
 	"crypto/sha256"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -33,8 +35,10 @@ func (s *ipfs) add(content []byte) graph.DeploymentID {
 }
 
 func (s *ipfs) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	content, found := s.files.Load(strings.TrimPrefix(r.URL.Path, "/ipfs/"))
+	content, found := s.files.Load(cmp.Or(r.URL.Query().Get("arg"), strings.TrimPrefix(r.URL.Path, "/ipfs/")))
 	switch {
+	case strings.HasSuffix(r.URL.Path, "/pin/add"): // graph-cli pins what it deploys
+		fmt.Fprintf(w, `{"Pins":[%q]}`, r.URL.Query().Get("arg"))
 	case found:
 		_, _ = w.Write(content.([]byte))
 	case r.Method == http.MethodHead: // how graph-node recognizes a gateway

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 
 	"graphgateway/internal/testkit/porttest"
@@ -81,6 +82,19 @@ func (n *Node) Deploy(variant Variant) {
 	n.stack.t.Helper()
 	n.call("subgraph_create", map[string]any{"name": variant})
 	n.call("subgraph_deploy", map[string]any{"name": variant, "ipfs_hash": n.stack.Deployment(variant)})
+}
+
+// Redeploy runs `graph deploy`, to make a variant the new version of another's name.
+func (n *Node) Redeploy(name, variant Variant) {
+	t := n.stack.t
+	t.Helper()
+	deploy := proctest.Command(filepath.Join(modules(), ".bin", "graph"), "deploy", string(name), "--version-label", string(variant),
+		"--node", "http://"+loopback(n.admin), "--ipfs", n.stack.ipfs.url, "--ipfs-hash", n.stack.Deployment(variant).String())
+	deploy.Dir = t.TempDir()
+	deploy.Env = append(deploy.Env, "HOME="+deploy.Dir, "GRAPH_SKIP_NEW_VERSION_CHECK=true")
+	if output, err := deploy.CombinedOutput(); err != nil {
+		t.Fatalf("graph deploy: %v\n%s", err, output)
+	}
 }
 
 // Pause stops the indexing of a variant. The node still answers for it.

@@ -35,3 +35,21 @@ tests:
             exp_annotations:
               summary: An x402 payer may have been charged without an answer. The log has the payer, nonce and any transaction.
       - {eval_time: 20m, alertname: GatewaySettlementsLost, exp_alerts: []}
+  - name: one node of three is dead, and one lags
+    interval: 1m
+    input_series:
+      - {series: 'gw_node_up{job="g", name="a"}', values: 1x30}
+      - {series: 'gw_node_up{job="g", name="b"}', values: 1x5 0x25}
+      - {series: 'gw_node_seconds_behind{job="g", name="a"}', values: 12x30}
+      - {series: 'gw_node_seconds_behind{job="g", name="c"}', values: 0+60x30}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: GatewayNodeDown
+        exp_alerts:
+          - exp_labels: {job: g, name: b, severity: warning}
+            exp_annotations: {summary: The node b fails its probes., description: Its page in the console has the error.}
+      - eval_time: 20m
+        alertname: GatewayNodeLagging
+        exp_alerts:
+          - exp_labels: {job: g, name: c, severity: warning}
+            exp_annotations: {summary: The node c is 20m 0s behind., description: Its page in the console shows on which deployment.}

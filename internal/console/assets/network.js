@@ -3,7 +3,7 @@
 import { poll } from './api.js';
 import { fill, h, refill } from './dom.js';
 import * as format from './format.js';
-import { deploymentLink, indexerLink, indexerName, link, mark, scoreColumns, status, statuses, tallyBar, usable } from './parts.js';
+import { deploymentLink, indexerLink, indexerName, link, mark, nameList, scoreColumns, status, statuses, tallyBar, usable } from './parts.js';
 import { card, empty, facts, heading, notice, table } from './widgets.js';
 
 const statusColumn = ['Status', status];
@@ -14,13 +14,13 @@ const indexerColumns = [
   ['Indexer', (i) => indexerLink(i.id, i.name, i.url)],
   statusColumn,
   tallyColumn('Usable deployments'),
-  ['Stake', (i) => (i.own ? 'own indexer' : `${format.compact(i.stake_grt)} GRT`)],
+  ['Stake', (i) => (i.own ? 'own indexer' : i.partner ? 'partner' : `${format.compact(i.stake_grt)} GRT`)],
   ['Version', (i) => h('.stack', h('span.clip', i.version ?? '–'), i.graph_node_version && h('span.sub.clip', `graph-node ${i.graph_node_version}`))],
   ['Probed', (i) => (i.probed_at ? `${format.age(i.probed_at)} ago` : 'never')],
 ];
 
 const deploymentColumns = [
-  ['Deployment', (d) => deploymentLink(d.id, d.agreement)],
+  ['Deployment', (d) => deploymentLink(d.id, d.agreement, nameList(d.names))],
   statusColumn,
   tallyColumn('Usable indexers'),
   ['Chain', chain],
@@ -100,14 +100,14 @@ function detail(route, { kind, title, note, describe, ...list }) {
 const queryButton = (id) => h('a.button', { href: `#/query?target=${id}` }, 'Query it');
 const scoreNote = 'A score is the product of its four factors, for a query at the latest block.';
 const byIndexer = 'Search by address, name or URL';
-const byDeployment = 'Search by id or chain';
+const byDeployment = 'Search by id, name or chain';
 
 export const indexers = (route) => (!route.id
   ? [heading('Indexers', 'Each has the best status among its deployments.'),
     browser(route, { path: 'indexers', placeholder: byIndexer, columns: indexerColumns })]
   : detail(route, {
     kind: 'indexers', title: 'Indexer', note: scoreNote, placeholder: byDeployment, pick: (i) => i.deployments,
-    columns: [['Deployment', (p) => deploymentLink(p.deployment, p.agreement, h('span.sub.clip', p.chain))], statusColumn, ...scoreColumns],
+    columns: [['Deployment', (p) => deploymentLink(p.deployment, p.agreement, nameList(p.names), h('span.sub.clip', p.chain))], statusColumn, ...scoreColumns],
     describe: (i) => ({
       name: indexerName(i.id, i.name),
       entries: [['URL', i.url], ...indexerColumns.slice(2).map(([term, cell]) => [term, cell(i)])],
@@ -123,6 +123,7 @@ export const deployments = (route) => (!route.id
     order: (a, b) => Boolean(a.reason) - Boolean(b.reason) || b.score - a.score,
     columns: [['Indexer', (p) => indexerLink(p.indexer, p.indexer_name, p.indexer_url)], statusColumn, ...scoreColumns],
     describe: (d) => ({
+      name: d.names?.join(', '),
       action: queryButton(d.id),
       entries: [
         ['Cross-checks', mark(d.id, d.agreement)],

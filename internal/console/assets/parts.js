@@ -25,7 +25,10 @@ export const mark = (id, agreement) => agreement && h('a.mark', { href: `#/cross
 
 export const deploymentLink = (id, agreement, ...more) => h('.stack', link('deployments', id), more, mark(id, agreement));
 
-export const indexerName = (id, given) => given || gateway.dev?.indexers.find((indexer) => indexer.id === id)?.name;
+// nameList shows the aliases and graph-node names that a deployment goes by.
+export const nameList = (names) => names && h('span.name.clip', { title: names.join(', ') }, names.join(', '));
+
+export const indexerName = (id, given) => given || gateway.live?.indexer_names[id] || gateway.dev?.indexers.find((indexer) => indexer.id === id)?.name;
 
 export function indexerLink(id, name, url) {
   name = indexerName(id, name);

@@ -23,7 +23,7 @@ function provenance({ headers }) {
     ['From', indexer && indexerLink(indexer)],
     ['Agreement', header('graph-agreement') && h('.stack', format.counted(Number(header('graph-agreement')), 'indexer'), h('span.sub', 'when it was sent'))],
     ['Pinned to', pinned && `block ${format.count(pinned)}`],
-    ['Attestation', indexer && (header('graph-attestation') ? 'verified' : 'none: own indexer')],
+    ['Attestation', indexer && (header('graph-attestation') ? 'verified' : 'none: it is not paid')],
     ['Request', id && link('requests', id)],
   ];
 }
@@ -95,7 +95,9 @@ function present(reply, signal) {
 
 async function targets() {
   const pages = await Promise.all(['subgraphs', 'deployments'].map((kind) => read(`network/${kind}?limit=20`)));
-  return pages.flatMap(({ items }, i) => items.map(({ id, chain }) => ({ path: id, label: [i ? 'deployment' : 'subgraph', chain].filter(Boolean).join(' on ') })));
+  const target = (path, kind, chain) => ({ path, label: [kind, chain].filter(Boolean).join(' on ') });
+  return pages.flatMap(({ items }, i) => items.flatMap(({ id, chain, names = [] }) =>
+    [...names.map((name) => target(name, 'name', chain)), target(id, i ? 'deployment' : 'subgraph', chain)]));
 }
 
 export function query({ params, signal }) {

@@ -7,6 +7,7 @@ package gatewaytest
 import (
 	"bytes"
 	"context"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -28,6 +29,11 @@ type Settings = map[string]any
 // Audited turns audits on, as they are by default. Other tests run without them,
 // since a random sample would upset their counts of receipts.
 func Audited(s Settings) { delete(s, "cross_check") }
+
+// WithoutNetwork leaves only the keys and data_dir.
+func WithoutNetwork(s Settings) {
+	maps.DeleteFunc(s, func(key string, _ any) bool { return key != "api_keys" && key != "data_dir" })
+}
 
 // Gateway is a running gateway. Its Client reaches the public port.
 type Gateway struct {

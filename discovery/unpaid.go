@@ -2,7 +2,6 @@ package discovery
 
 import (
 	"slices"
-	"strings"
 
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
@@ -23,23 +22,59 @@ func (s *Service) SetOwn(indexers []OwnIndexer, aliases map[string][]graph.Deplo
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var offers []*offer
-	for _, indexer := range s.current.indexers {
-		if !indexer.Own {
-			offers = append(offers, indexer.offer)
-		}
-	}
-	c, offers := s.withOwn(s.current.catalog.unpack(), offers, nil) // its chains have their final names
-	s.publishAll(s.running, c, offers)
+	s.republish()
 	return nil
 }
 
-// withOwn adds the own indexers and aliases to the network's. The caller holds installing.
-func (s *Service) withOwn(t *topology.Topology, offers []*offer, chainAliases map[string]string) (*catalog, []*offer) {
-	for _, own := range s.own {
-		offers = append(offers, ownOffer(own))
+// SetPartners replaces the partners, as SetOwn does the own indexers.
+func (s *Service) SetPartners(partners []Partner) {
+	offers := make([]*offer, len(partners))
+	for i, partner := range partners {
+		offers[i] = (&offer{id: partner.ID(), partner: true, name: partner.Name}).holding(slices.Clone(partner.Deployments))
+		if isHTTP(partner.URL) {
+			offers[i].url = partner.URL
+		}
 	}
-	return newCatalog(t, offers, &Options{OwnIndexers: s.own, Aliases: s.aliases, ChainAliases: chainAliases}), offers
+	s.installing.Lock()
+	defer s.installing.Unlock()
+	if s.partners = offers; s.running != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.republish()
+	}
+}
+
+// republish joins the present unpaid indexers and aliases to the network as last read.
+// The caller holds installing and mu.
+func (s *Service) republish() {
+	var offers []*offer
+	for _, indexer := range s.current.indexers {
+		if !indexer.Unpaid() {
+			offers = append(offers, indexer.offer)
+		}
+	}
+	offers = append(offers, s.unpaidOffers()...)
+	s.publishAll(s.running, newCatalog(s.current.catalog.unpack(), offers, s.aliases, s.opts.ChainAliases), offers)
+}
+
+// unpaidOffers returns the own indexers' and the partners'. The caller holds installing and mu.
+func (s *Service) unpaidOffers() (offers []*offer) {
+	for _, own := range s.own {
+		offers = append(offers, s.ownOffer(own))
+	}
+	return append(offers, s.partners...)
+}
+
+// ownOffer has what the indexer's status API lists, and what the config does. The caller holds mu.
+func (s *Service) ownOffer(own OwnIndexer) *offer {
+	var holdings []Holding
+	if m := s.members[own.ID()]; m != nil && own.StatusURL != nil {
+		holdings = slices.Clone(m.listed)
+	}
+	for _, id := range own.Deployments {
+		holdings = append(holdings, Holding{ID: id})
+	}
+	return (&offer{id: own.ID(), url: own.URL, own: true, name: own.Name, token: own.Token, statusURL: own.StatusURL}).holding(holdings)
 }
 
 // unpack returns the network's deployments and subgraphs. Keeping the topology
@@ -48,9 +83,9 @@ func (c *catalog) unpack() *topology.Topology {
 	t := &topology.Topology{Block: c.block, Subgraphs: make([]topology.Lineage, len(c.subgraphs))}
 	places := make([]uint32, len(c.deployments))
 	for i, entry := range c.deployments {
-		if chain := c.chains[entry.chain]; !strings.HasPrefix(chain, ownChainPrefix) || chain != ownChainPrefix+entry.id.String() {
+		if _, unpublished := slices.BinarySearch(c.unpublished, uint32(i)); !unpublished {
 			places[i] = uint32(len(t.Deployments))
-			t.Deployments = append(t.Deployments, topology.Manifest{ID: entry.id, Network: chain, StartBlock: entry.startBlock})
+			t.Deployments = append(t.Deployments, topology.Manifest{ID: entry.id, Network: c.manifestNames[entry.chain], StartBlock: entry.startBlock})
 		}
 	}
 	var start uint32
