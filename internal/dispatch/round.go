@@ -20,6 +20,7 @@ const (
 	hedgedProbeSpacing   = 20
 
 	equalLatency = 5 * time.Millisecond
+	equalLag     = 2 * time.Second
 	equalSuccess = 0.05
 )
 
@@ -65,8 +66,12 @@ func (p *plan) pick(limit int, least bar) []*candidate {
 // anyEqual spreads load over the unpaid indexers that are about as good as the best. One
 // that slows down under its share stops being so.
 func anyEqual(best *candidate, pool []*candidate) *candidate {
+	lag := best.Behind + equalLag
+	if best.Progress.Known() {
+		lag += best.Progress.Head.BlockTime // one of them always has a block first
+	}
 	equals := slices.DeleteFunc(pool, func(c *candidate) bool {
-		return c.Latency > best.Latency*3/2+equalLatency || c.SuccessRate < best.SuccessRate-equalSuccess || c.Behind > best.Behind+probeLag
+		return c.Latency > best.Latency*3/2+equalLatency || c.SuccessRate < best.SuccessRate-equalSuccess || c.Behind > lag
 	})
 	return equals[rand.IntN(len(equals))]
 }

@@ -13,10 +13,10 @@ import (
 )
 
 // taking returns indexers that differ only in their latencies, given in milliseconds.
-func taking(latencies ...time.Duration) []devnet.IndexerSpec {
+func taking(latencies ...int) []devnet.IndexerSpec {
 	specs := equals(len(latencies))
 	for i, ms := range latencies {
-		specs[i].Latency = ms * time.Millisecond
+		specs[i].Latency = time.Duration(ms) * time.Millisecond
 	}
 	return specs
 }
@@ -33,10 +33,10 @@ func TestHedgedQueriesSpreadOverEquallyGoodOwnNodes(t *testing.T) {
 		"three equal":   {indexers: taking(20, 20, 20), want: []float64{third, third, third}},
 		"nearly equal":  {indexers: taking(20, 22, 26), want: []float64{third, third, third}},
 		"slow queries":  {indexers: taking(800, 900), want: []float64{0.5, 0.5}},
-		"just behind":   {indexers: taking(20, 20), harm: func(i *devnet.Indexer) { i.SetLag(12 * time.Second) }, want: []float64{0.5, 0.5}},
+		"just behind":   {indexers: taking(20, 20), harm: func(i *devnet.Indexer) { i.SetLag(2 * time.Second) }, want: []float64{0.5, 0.5}},
 		"one slow":      {indexers: taking(20, 20, 80), want: []float64{0.5, 0.5, 0}},
 		"one failing":   {indexers: taking(20, 20, 20), harm: func(i *devnet.Indexer) { i.SetFault(devnet.Fault5xx) }, want: []float64{0.5, 0.5, 0}},
-		"one lagging":   {indexers: taking(20, 20, 20), harm: func(i *devnet.Indexer) { i.SetLag(time.Minute) }, want: []float64{0.5, 0.5, 0}},
+		"one lagging":   {indexers: taking(20, 20, 20), harm: func(i *devnet.Indexer) { i.SetLag(10 * time.Second) }, want: []float64{0.5, 0.5, 0}},
 		"paid, by rank": {indexers: taking(20, 22, 26), paid: true, want: []float64{1, 0, 0}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -131,8 +131,20 @@ func TestANewVersionTakesOverNodeByNode(t *testing.T) {
 	}
 }
 
-func TestNodesThatDifferDoNotMoveANameBackAndForth(t *testing.T) {
+func TestACopyThatADeployStopsIsLeftAtOnce(t *testing.T) {
 	inWorld(t, nil, func(t *testing.T, w *world) {
+		w.want("at first", w.v1)
+		w.b.Deploy(name, w.Net.PublishVersionOn(time.Hour, w.b), true)
+		w.b.SetFaultOn(w.v1, devnet.FaultPaused)
+		w.load(1500 * time.Millisecond)
+		if answers := w.want("while the new one syncs", w.v1); answers["b"] > 0 {
+			t.Errorf("the frozen copy gave %d answers", answers["b"])
+		}
+	})
+}
+
+func TestNodesThatDifferDoNotMoveANameBackAndForth(t *testing.T) {
+	inWorld(t, nil, func(_ *testing.T, w *world) {
 		w.want("at first", w.v1)
 		v2 := w.Net.PublishVersionOn(0, w.a)
 		w.a.Deploy(name, v2, false)
@@ -164,7 +176,7 @@ func TestNodesThatDifferDoNotMoveANameBackAndForth(t *testing.T) {
 }
 
 func TestADeadNodeHoldsANameOnlyForAWhile(t *testing.T) {
-	inWorld(t, nil, func(t *testing.T, w *world) {
+	inWorld(t, nil, func(_ *testing.T, w *world) {
 		w.a.Deploy(name, w.Net.PublishVersionOn(0, w.a), false)
 		w.load(time.Minute)
 		w.a.SetFault(devnet.FaultDown)
@@ -176,7 +188,7 @@ func TestADeadNodeHoldsANameOnlyForAWhile(t *testing.T) {
 }
 
 func TestANameThatIsNewOrIdleIsLookedUpAtOnce(t *testing.T) {
-	inWorld(t, nil, func(t *testing.T, w *world) {
+	inWorld(t, nil, func(_ *testing.T, w *world) {
 		w.wantCode(route+"other", "NOT_FOUND")
 		w.b.Deploy("other", w.Net.AddUnpublished(w.b), true)
 		time.Sleep(time.Second)
@@ -198,7 +210,7 @@ func TestUnknownNamesCostFewLookups(t *testing.T) {
 		flood.Go(func() {
 			for i := range 2000 {
 				for _, unknown := range []string{"same", fmt.Sprint("unknown-", i), `x%22)%7B`} {
-					if failure := w.Post(t, route+unknown, devnet.Query).Failure(); failure == nil || !strings.Contains("NOT_FOUND OVERLOADED", failure.Extensions.Code) {
+					if failure := w.Post(t, route+unknown, devnet.Query).Failure(); failure == nil || !slices.Contains([]string{"NOT_FOUND", "OVERLOADED"}, failure.Extensions.Code) {
 						t.Errorf("%s: %+v", unknown, failure)
 					}
 				}

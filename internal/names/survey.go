@@ -20,7 +20,7 @@ const (
 	// maxReply has room for about 5,000 versions.
 	maxReply = 1 << 20
 
-	question = `{all: indexingStatusesForSubgraphName(subgraphName: "%[1]s") {subgraph synced chains {network latestBlock {number}}}` +
+	question = `{all: indexingStatusesForSubgraphName(subgraphName: "%[1]s") {subgraph synced paused chains {network latestBlock {number}}}` +
 		` current: indexingStatusForCurrentVersion(subgraphName: "%[1]s") {subgraph}` +
 		` pending: indexingStatusForPendingVersion(subgraphName: "%[1]s") {subgraph}}`
 )
@@ -28,6 +28,7 @@ const (
 type status struct {
 	Subgraph graph.DeploymentID
 	Synced   bool
+	Paused   *bool // nil if it is assigned to no node
 	Chains   [1]struct {
 		Network     string
 		LatestBlock struct{ Number peer.Digits }
@@ -81,7 +82,7 @@ func (s *Service) ask(api peer.Peer, name string) (v view, err error) {
 	v.current, v.pending = data.Current.Subgraph, data.Pending.Subgraph
 	for _, row := range data.All {
 		if latest, _ := row.Chains[0].LatestBlock.Number.Uint(); row.Subgraph != (graph.DeploymentID{}) {
-			v.versions = append(v.versions, version{row.Subgraph, row.Chains[0].Network, latest, row.Synced})
+			v.versions = append(v.versions, version{row.Subgraph, row.Chains[0].Network, latest, row.Synced, row.Paused == nil || *row.Paused})
 		}
 	}
 	return v, nil
@@ -96,7 +97,10 @@ func (s *Service) awaitProbe(v *view, id graph.DeploymentID) bool {
 		if deployment := s.discovery.Snapshot().Offered(id); deployment != nil {
 			copied = deployment.Indexing(v.node)
 		}
-		return copied != nil && (!told.synced || !copied.Syncing && (id == v.held || copied.LatestBlock+closeBlocks >= told.latest))
+		if copied == nil || told.stopped && copied.Health == discovery.Healthy {
+			return false
+		}
+		return !told.synced || !copied.Syncing && (id == v.held || copied.LatestBlock+closeBlocks >= told.latest)
 	}
 	if !exists || known() {
 		return true

@@ -18,10 +18,11 @@ const (
 
 // version is one node's copy of a deployment that has had the name.
 type version struct {
-	id     graph.DeploymentID
-	chain  string
-	latest uint64
-	synced bool
+	id      graph.DeploymentID
+	chain   string
+	latest  uint64
+	synced  bool
+	stopped bool
 }
 
 // view is what one node says of a name. Its zero ids stand for none.

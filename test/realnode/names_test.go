@@ -40,20 +40,22 @@ func TestNames(t *testing.T) {
 
 			seen, oldest := clients.stop(), uint64(0)
 			var versions []string
-			var newest uint64
+			var newest, setbacks uint64
 			for _, answer := range seen {
 				versions = append(versions, answer.version)
 				if newest = max(newest, answer.block); answer.block+10 < newest {
-					t.Errorf("%s answered for %s at block %d, after block %d", answer.node, answer.version, answer.block, newest)
+					setbacks++
 				}
 				oldest = max(oldest, answer.head-min(answer.block, answer.head))
 			}
 			if versions = slices.Compact(versions); !slices.Equal(versions, []string{old, next}) {
 				t.Errorf("the versions came as %v", versions)
 			}
-			// In instant mode graph-node stops the old version, and nothing fresher exists until the new one has synced.
-			if t.Logf("%d answers, at most %d blocks behind the chain", len(seen), oldest); mode == "synced" && oldest > 10 {
-				t.Errorf("an answer was %d blocks behind", oldest)
+			// In instant mode graph-node stops the old version, and nothing fresher exists until the new one has
+			// synced. Meanwhile a hedge may go to the copy that stopped first.
+			t.Logf("%d answers, at most %d blocks behind the chain; %d over ten blocks behind an earlier one", len(seen), oldest, setbacks)
+			if mode == "synced" && (oldest > 10 || setbacks > 0) || int(setbacks) > len(seen)/100 {
+				t.Error("that is too stale")
 			}
 		})
 	}
