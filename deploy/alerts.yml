@@ -41,7 +41,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} turns queries away."
-          description: Add a replica, or raise limits.max_in_flight.
+          description: If gw_queries_shed_total rises, add a replica or CPUs. Otherwise raise the limit that the error names.
       - alert: GatewayReceiptsRefused
         expr: sum by (job) (increase(gw_payment_refusals_total[10m])) > 0
         for: 15m

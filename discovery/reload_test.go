@@ -24,7 +24,7 @@ func TestARuleForAllDeployments(t *testing.T) {
 		}
 		s.SetBlockRule("k", &graph.BlockRule{Indexer: &a.id})
 		sameList(t, "barred", barred(), true, true, false, true)
-		w.allocate(a, dep(2), "1")
+		w.edit(func() { w.allocate(a, dep(2), "1") })
 		pass(defaultInterval)
 		equal(t, "a later allocation is barred", pairOf(t, s, a.id, dep(2)).Barred(), true)
 		equal(t, "listed rules", len(s.Blocklist()), 3)

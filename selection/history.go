@@ -97,12 +97,17 @@ func (h *History) Asked(now time.Time) {
 }
 
 // Answered records a usable answer, which ends a back-off.
+// A negative latency is one that is not known, and leaves the expected one as it is.
 func (h *History) Answered(now time.Time, latency time.Duration) {
 	h.decay(now)
+	if latency >= 0 {
+		h.fastLatency += clock.Milliseconds(latency)
+		h.latencies.add(latency)
+	} else {
+		h.fastLatency *= (h.fast.successes + 1) / max(h.fast.successes, 1)
+	}
 	h.fast.successes++
 	h.slow.successes++
-	h.fastLatency += clock.Milliseconds(latency)
-	h.latencies.add(latency)
 	if h.BackingOff() {
 		h.recoveredAt = instant.Of(now)
 	} else if h.recoveredAt.Age(now) > probation {

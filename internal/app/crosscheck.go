@@ -16,6 +16,7 @@ func (g *Gateway) auditOptions(parser *graphql.Parser) crosscheck.Options {
 		Snapshot:   g.discovery.Snapshot,
 		Parser:     parser,
 		Client:     g.client,
+		Strained:   g.gate.Strained,
 		Share:      g.cfg.CrossCheck.BudgetShare,
 		Log:        log,
 		Metrics:    g.registry,

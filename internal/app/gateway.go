@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"path/filepath"
@@ -34,6 +35,7 @@ import (
 	"graphgateway/internal/graphql"
 	"graphgateway/internal/indexer"
 	"graphgateway/internal/lib/logging"
+	"graphgateway/internal/lib/overload"
 	"graphgateway/internal/names"
 	"graphgateway/internal/publish"
 	"graphgateway/internal/server"
@@ -54,6 +56,9 @@ type Environment struct {
 	// Dial replaces the network that indexers, and x402's facilitator and Redis, are
 	// reached on. It is for tests.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
+	// Pipe replaces the one through which the gateway measures its own delay. With Dial
+	// and no Pipe it measures none, since a real pipe would stop fake time.
+	Pipe func() (io.ReadCloser, io.WriteCloser, error)
 	// DevPanel adds the switches of `gateway dev` to the console.
 	DevPanel console.Routes
 }
@@ -75,6 +80,7 @@ type Gateway struct {
 	names      *names.Service
 	publishers *publish.Follower
 	rate       *discovery.ExchangeRate // nil without a network
+	gate       *overload.Gate
 	dispatcher *dispatch.Dispatcher
 	answers    *answers.Service
 	live       *live.Hub
@@ -95,7 +101,7 @@ type Gateway struct {
 // New builds a gateway. It must then be Run, which also releases what New opens.
 func New(cfg *config.Config, env Environment) (*Gateway, error) {
 	g := &Gateway{cfg: cfg, env: env, log: env.Logs.For("gateway"), registry: NewRegistry(env.Logs)}
-	g.reloads = newReloads(cfg, g.registry)
+	g.reloads, g.gate = newReloads(cfg, g.registry), overload.NewGate()
 	var err error
 	if g.certificate, err = OpenCertificate("tls", cfg.TLS, g.log, g.registry); err != nil {
 		return nil, err
@@ -188,6 +194,7 @@ func (g *Gateway) dispatchOptions(chains *chain.Set, parser *graphql.Parser) dis
 		Client:     g.client,
 		Exporter:   g.exporter,
 		GRTPerUSD:  func() float64 { return 0 },
+		OwnDelay:   g.gate.Delay,
 		Hedged:     g.cfg.Hedged,
 		Limits:     searchLimits(g.cfg.Limits),
 		Observe:    func(round dispatch.Round) { g.auditor.Observe(&round) },
@@ -208,6 +215,7 @@ func (g *Gateway) serverOptions() server.Options {
 	options := server.Options{
 		Serve:           g.monotonic.Serve,
 		Dispatcher:      g.dispatcher,
+		Gate:            g.gate,
 		Live:            g.live,
 		Keys:            g.keys,
 		Till:            g.till,

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log"
 	"net"
 	"net/http"
+	"os"
 	"strconv"
 	"time"
 
@@ -107,6 +109,9 @@ func (g *Gateway) backgroundParts() []func(context.Context) error {
 		g.keys.Run, g.discovery.Run, g.names.Run, g.publishers.Run,
 		g.dispatcher.Run, g.answers.Run, g.monotonic.Run, watch, g.private.Run,
 	}
+	if g.env.Dial == nil || g.env.Pipe != nil {
+		parts = append(parts, g.measureDelay)
+	}
 	if g.store != nil {
 		parts = append(parts, g.store.Run)
 	}
@@ -122,6 +127,18 @@ func (g *Gateway) backgroundParts() []func(context.Context) error {
 		})
 	}
 	return parts
+}
+
+func (g *Gateway) measureDelay(ctx context.Context) error {
+	pipe := g.env.Pipe
+	if pipe == nil {
+		pipe = func() (io.ReadCloser, io.WriteCloser, error) { return os.Pipe() }
+	}
+	out, in, err := pipe()
+	if err == nil {
+		g.gate.Run(ctx, out, in)
+	}
+	return err
 }
 
 // closingWhileDraining sends clients that keep their connections to another replica.

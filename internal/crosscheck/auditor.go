@@ -60,6 +60,8 @@ type Options struct {
 	Parser     *graphql.Parser
 	Client     *indexer.Client
 	Evidence   *evidence.Store
+	// Strained, if set, reports that the CPU is needed for clients.
+	Strained func() bool
 
 	Share  float64  // 0 compares, but never audits
 	Budget auth.USD // of one query
@@ -141,6 +143,10 @@ func (a *Auditor) Observe(round *dispatch.Round) {
 		need = urgent
 	}
 	if a.opts.Book.Agreement(round.Deployment) == standing.NotDeterministic {
+		return
+	}
+	if a.opts.Strained != nil && a.opts.Strained() {
+		a.metrics.busy.Inc()
 		return
 	}
 	// If the lock is taken, a later query will raise the suspicion again.

@@ -60,7 +60,7 @@ func (s *search) shortenDeadlines() {
 	for _, a := range s.attempts {
 		if a.live() && !a.retrial {
 			grace := max(a.candidate.Overdue, 4*s.winner.latency, leastGrace)
-			a.deadline = earlier(a.deadline, a.startedAt.Add(grace))
+			a.deadline = earlier(a.deadline, a.startedAt.Add(grace+s.slack))
 		}
 	}
 }

@@ -56,6 +56,9 @@ type Options struct {
 	GRTPerUSD func() float64
 	TargetUSD float64
 
+	// OwnDelay is how long work that is ready now waits for the CPU.
+	OwnDelay func() time.Duration
+
 	Hedged bool
 	Limits Limits
 

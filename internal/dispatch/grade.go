@@ -101,6 +101,9 @@ func (s *search) record(a *attempt, verdict standing.Verdict, now time.Time) {
 		// A slow query that is aimed at one indexer must not slow its record alone.
 		result.Latency = min(result.Latency, c.Late)
 	}
+	if s.slack > 0 {
+		result.Latency = -1
+	}
 	before := c.version.page.Record(c.indexing.Indexer, &result, now)
 	if verdict != standing.Unpaid {
 		return

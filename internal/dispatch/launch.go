@@ -211,11 +211,12 @@ func (c *candidate) stopAsking(why string) {
 func (s *search) launch(round []*attempt, now time.Time) {
 	// Each pair of attempts given up makes it likelier that the query is a slow one.
 	patience := 1 + s.abandoned/2
+	from := now.Add(s.slack)
 	for _, a := range round {
-		a.wording, a.startedAt, a.deadline = s.wording, now, now.Add(s.limits.IndexerTimeout)
-		a.overdueAt = now.Add(min(time.Duration(patience)*a.candidate.Overdue, s.limits.IndexerTimeout/2))
+		a.wording, a.startedAt, a.deadline = s.wording, now, from.Add(s.limits.IndexerTimeout)
+		a.overdueAt = from.Add(min(time.Duration(patience)*a.candidate.Overdue, s.limits.IndexerTimeout/2))
 		if a.lateAt = a.overdueAt; s.d.opts.Hedged {
-			a.lateAt = earlier(a.lateAt, now.Add(a.candidate.Late))
+			a.lateAt = earlier(a.lateAt, from.Add(a.candidate.Late))
 		}
 		s.attempts = append(s.attempts, a)
 		s.unended++

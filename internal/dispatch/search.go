@@ -36,8 +36,9 @@ type search struct {
 	// refreshing counts the attempts that wait for discovery.
 	refreshing int
 
-	width      int // attempts to keep on time
-	bar        bar // for replacements while some are
+	slack      time.Duration // added to each attempt's times, for our own delay
+	width      int           // attempts to keep on time
+	bar        bar           // for replacements while some are
 	abandoned  int
 	objections objections
 	// Once replies have shown that nobody has the wanted block, requests for it are paced.
@@ -72,6 +73,7 @@ func (d *Dispatcher) newSearch(q *Query, p *plan) *search {
 		attempts: make([]*attempt, 0, selection.MaxPicks),
 	}
 	s.holders.Store(2)
+	s.allowForOwnDelay(0)
 	return s
 }
 
@@ -144,6 +146,7 @@ func (s *search) run(ctx context.Context) {
 // await handles one event, or returns when the wait is over.
 func (s *search) await(wait time.Duration) {
 	var ended *attempt
+	var stalled time.Duration
 	select {
 	case ended = <-s.events:
 	default:
@@ -154,12 +157,14 @@ func (s *search) await(wait time.Duration) {
 		}
 		select {
 		case ended = <-s.events:
-		case <-s.timer.C:
+		case due := <-s.timer.C:
+			stalled = time.Since(due)
 		case <-s.aborted:
 			s.aborted = nil
 			s.cancelAll()
 		}
 	}
+	s.allowForOwnDelay(stalled)
 	switch {
 	case ended == nil:
 	case ended.ended:

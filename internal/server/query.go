@@ -27,11 +27,18 @@ func (s *Server) keyedQuery(w http.ResponseWriter, r *http.Request) {
 
 // serve answers one query, which may be a persisted one.
 func (s *Server) serve(ctx context.Context, q *dispatch.Query) *dispatch.Outcome {
+	if !s.opts.Gate.Admit(q.Grant.Key(), s.inFlight.Load()) {
+		s.shed.Inc()
+		return s.refuse(q, errShed)
+	}
 	if refusal := s.expand(q); refusal != nil {
 		return s.refuse(q, refusal)
 	}
+	defer s.opts.Gate.Done(q.Received)
 	return s.opts.Serve(ctx, q)
 }
+
+var errShed = dispatch.Overloaded("the gateway has more queries than its CPU can serve")
 
 func (s *Server) refuse(q *dispatch.Query, refusal *dispatch.Error) *dispatch.Outcome {
 	s.opts.Dispatcher.Refused(q, refusal)

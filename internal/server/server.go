@@ -23,6 +23,7 @@ import (
 	"graphgateway/internal/answers/live"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
+	"graphgateway/internal/lib/overload"
 	"graphgateway/internal/x402"
 )
 
@@ -47,6 +48,7 @@ type Options struct {
 	// Serve answers a query. Its outcome must be closed.
 	Serve      func(context.Context, *dispatch.Query) *dispatch.Outcome
 	Dispatcher Dispatcher
+	Gate       *overload.Gate
 	Live       *live.Hub
 	Keys       *auth.Service
 	Till       *x402.Till // nil if x402 is off
@@ -77,6 +79,7 @@ type Server struct {
 	mux      *http.ServeMux
 	patterns []string
 	refusals *prometheus.CounterVec
+	shed     prometheus.Counter
 	streams  *streams
 
 	maxRequestBytes, maxInFlight atomic.Int64
@@ -101,6 +104,9 @@ func New(opts Options) *Server {
 	s.refusals.WithLabelValues(string(dispatch.CodeOverloaded)) // its alert would miss a series that is born at 1
 	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_queries_in_flight", Help: "Client queries being served."},
 		func() float64 { return float64(s.inFlight.Load()) })
+	s.shed = with.NewCounter(prometheus.CounterOpts{Name: "gw_queries_shed_total", Help: "Queries refused for want of CPU."})
+	with.NewGaugeFunc(prometheus.GaugeOpts{Name: "gw_own_delay_seconds", Help: "How long work that is ready waits for the CPU; 0 with few queries in flight."},
+		func() float64 { return opts.Gate.Delay().Seconds() })
 	s.SetLimits(opts.MaxRequestBytes, opts.MaxInFlight)
 	s.route()
 	return s

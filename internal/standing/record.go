@@ -62,7 +62,7 @@ const (
 type Result struct {
 	Request Request
 	Verdict Verdict
-	Latency time.Duration
+	Latency time.Duration    // negative if our own delay hides it
 	Retrial bool             // an answer clears the record
 	Failure *indexer.Failure // nil if the answer was of use
 }

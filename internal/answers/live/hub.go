@@ -55,6 +55,9 @@ type Limits struct {
 
 // Options are a Hub's parts and limits.
 type Options struct {
+	// Strained reports that the CPU is needed for queries.
+	Strained func() bool
+
 	Dispatcher Dispatcher
 	Keys       *auth.Service
 	Limits     Limits

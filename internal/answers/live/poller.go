@@ -17,6 +17,8 @@ const (
 	reviewEvery = 5 * time.Second
 	// glanceEvery is how often a waiting poller looks at the chain's head.
 	glanceEvery = time.Second
+	// strainedPace is the least time between polls while the gateway is overloaded.
+	strainedPace = 30 * time.Second
 	// strikesToEnd are the lasting errors in a row that end a query which has had
 	// answers. One may be an indexer's lie.
 	strikesToEnd = 3
@@ -85,6 +87,9 @@ func sleep(ctx context.Context, d time.Duration) bool {
 }
 
 func (p *poller) untilDue() time.Duration {
+	if time.Since(p.pace.polled) < strainedPace && p.hub.opts.Strained() {
+		return glanceEvery / 2
+	}
 	return p.pace.wait(p.head(), p.request.Blocks.Latest, time.Now())
 }
 

@@ -7,6 +7,7 @@ package gatewaytest
 import (
 	"bytes"
 	"context"
+	"io"
 	"maps"
 	"net"
 	"net/http"
@@ -72,13 +73,13 @@ func Launch(t testing.TB, network *devnet.Network, inMemory bool, edit func(Sett
 	t.Helper()
 	cfg := parse(t, network, edit)
 	if inMemory {
-		return launch(t, network, cfg, network.Dial, app.Ports{})
+		return launch(t, network, cfg, app.Environment{Dial: network.Dial}, app.Ports{})
 	}
 	listeners, err := app.Listen(cfg.Config)
 	if err != nil {
 		t.Fatal(err)
 	}
-	g := launch(t, network, cfg, nil, listeners)
+	g := launch(t, network, cfg, app.Environment{}, listeners)
 	g.connect(listeners, nil)
 	return g
 }
@@ -90,10 +91,21 @@ type Dial = func(ctx context.Context, network, address string) (net.Conn, error)
 // through HTTP servers as they do on sockets. It reaches its peers through dial.
 func StartOnPipes(t testing.TB, network *devnet.Network, dial Dial, edit func(Settings)) *Gateway {
 	t.Helper()
+	return startOnPipes(t, network, app.Environment{Dial: dial}, edit)
+}
+
+// StartWithPipe is StartOnPipes with the pipe through which the gateway measures its own delay.
+func StartWithPipe(t testing.TB, network *devnet.Network, pipe func() (io.ReadCloser, io.WriteCloser, error), edit func(Settings)) *Gateway {
+	t.Helper()
+	return startOnPipes(t, network, app.Environment{Dial: network.Dial, Pipe: pipe}, edit)
+}
+
+func startOnPipes(t testing.TB, network *devnet.Network, env app.Environment, edit func(Settings)) *Gateway {
+	t.Helper()
 	t.Cleanup(func() { time.Sleep(time.Second) }) // net/http lingers before it closes a connection
 	public, private := ports.InMemory(7700), ports.InMemory(7301)
 	listeners := app.Ports{Public: public, Private: private}
-	g := launch(t, network, parse(t, network, edit), dial, listeners)
+	g := launch(t, network, parse(t, network, edit), env, listeners)
 	g.connect(listeners, func(ctx context.Context, _, address string) (net.Conn, error) {
 		if address == private.Addr().String() {
 			return private.Dial(ctx)
@@ -110,10 +122,10 @@ func (g *Gateway) connect(listeners app.Ports, dial Dial) {
 	g.Private = Client{"http://" + listeners.Private.Addr().String(), client}
 }
 
-func launch(t testing.TB, network *devnet.Network, cfg configFile, dial Dial, listeners app.Ports) *Gateway {
+func launch(t testing.TB, network *devnet.Network, cfg configFile, env app.Environment, listeners app.Ports) *Gateway {
 	t.Helper()
 	g := &Gateway{Net: network, ConfigPath: cfg.path}
-	env := app.Environment{Logs: logging.New(&g.log, "debug", true), ConfigPath: cfg.path, Version: "v0.0.1-test", Dial: dial}
+	env.Logs, env.ConfigPath, env.Version = logging.New(&g.log, "debug", true), cfg.path, "v0.0.1-test"
 	var err error
 	if g.App, err = app.New(cfg.Config, env); err != nil {
 		env.Logs.Close()

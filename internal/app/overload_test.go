@@ -1,0 +1,183 @@
+package app_test
+
+import (
+	"bufio"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"graphgateway/auth"
+	"graphgateway/internal/devnet"
+	"graphgateway/internal/dispatch"
+	"graphgateway/internal/testkit/gatewaytest"
+)
+
+const quietKey = "0123456789abcdef0123456789abcdef"
+
+// busy is a gateway on fake time, whose own delay the test sets.
+type busy struct {
+	*gatewaytest.Gateway
+	delay atomic.Int64
+}
+
+type delayedReader struct {
+	io.ReadCloser
+	*busy
+}
+
+func (r delayedReader) Read(p []byte) (int, error) {
+	n, err := r.ReadCloser.Read(p)
+	time.Sleep(time.Duration(r.delay.Load()))
+	return n, err
+}
+
+func withBusy(t *testing.T, latency time.Duration, edit func(gatewaytest.Settings), test func(*testing.T, *busy)) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		specs := make([]devnet.IndexerSpec, 3)
+		for i := range specs {
+			specs[i] = devnet.IndexerSpec{Latency: latency, StakeGRT: 1e6}
+		}
+		b := new(busy)
+		b.Gateway = gatewaytest.StartWithPipe(t, gatewaytest.Network(t, devnet.Options{InMemory: true, Indexers: specs}), func() (io.ReadCloser, io.WriteCloser, error) {
+			out, in := io.Pipe()
+			return delayedReader{out, b}, in, nil
+		}, func(s gatewaytest.Settings) {
+			if s["api_keys"], s["fanout"] = []gatewaytest.Settings{{"key": devnet.APIKey}, {"key": quietKey}}, "hedged"; edit != nil {
+				edit(s)
+			}
+		})
+		test(t, b)
+	})
+}
+
+// offer sends queries at a steady rate, and counts those that are answered. The rest must be shed.
+func (b *busy) offer(t *testing.T, queries int, every time.Duration, key string) int {
+	var answered atomic.Int64
+	var clients sync.WaitGroup
+	for range queries {
+		clients.Go(func() {
+			began, reply := time.Now(), b.Query(t, devnet.Query, "Authorization", "Bearer "+key)
+			if reply.Failure() == nil {
+				answered.Add(1)
+			} else if reply.Status != http.StatusServiceUnavailable || reply.Header.Get("Retry-After") != "1" || len(reply.Receipts(t)) > 0 || time.Since(began) > 0 {
+				t.Errorf("want a quick, unpaid 503, got %d %v %s", reply.Status, reply.Header, reply.Body)
+			}
+		})
+		time.Sleep(every)
+	}
+	clients.Wait()
+	return int(answered.Load())
+}
+
+func (b *busy) receipts() int {
+	count, _ := b.Net.Totals()
+	return count
+}
+
+func TestAFloodIsShedAndAQuietKeyIsNot(t *testing.T) {
+	withBusy(t, 300*time.Millisecond, nil, func(t *testing.T, b *busy) {
+		b.delay.Store(int64(60 * time.Millisecond))
+		var quiet sync.WaitGroup
+		quiet.Go(func() {
+			if answered := b.offer(t, 30, 100*time.Millisecond, quietKey); answered != 30 {
+				t.Errorf("the quiet key got %d answers of 30", answered)
+			}
+		})
+		answered := b.offer(t, 3000, time.Millisecond, devnet.APIKey)
+		quiet.Wait()
+		if answered < 500 || answered > 1000 || b.receipts() > (answered+30)*11/10 {
+			t.Errorf("%d of 3,000 were answered, for %d receipts", answered, b.receipts())
+		}
+		if metrics := b.Private.Do(t, http.MethodGet, "/metrics", "").Body; strings.Contains(string(metrics), "gw_queries_shed_total 0") {
+			t.Error("no query was counted as shed")
+		}
+		b.delay.Store(0)
+		if answered := b.offer(t, 500, time.Millisecond, devnet.APIKey); answered != 500 {
+			t.Errorf("%d of 500 were answered once the delay was over", answered)
+		}
+	})
+}
+
+func TestSlowIndexersAreNotOverload(t *testing.T) {
+	withBusy(t, 5*time.Second, nil, func(t *testing.T, b *busy) {
+		b.delay.Store(int64(300 * time.Millisecond)) // sending them all at once takes CPU too
+		if answered := b.offer(t, 1000, time.Millisecond, devnet.APIKey); answered != 1000 {
+			t.Errorf("%d of 1,000 were answered", answered)
+		}
+	})
+}
+
+func TestOurOwnDelayCostsIndexersNothing(t *testing.T) {
+	withBusy(t, 50*time.Millisecond, nil, func(t *testing.T, b *busy) {
+		slowest := func() (ms float64) {
+			status, _ := b.App.Dispatcher().Status(dispatch.Target{Subgraph: new(b.Net.Subgraph())}, auth.Anonymous("", ""))
+			for _, pair := range status.Indexers {
+				ms = max(ms, pair.LatencyMs)
+			}
+			return ms
+		}
+		b.offer(t, 200, 5*time.Millisecond, devnet.APIKey)
+		before := slowest()
+
+		// A reply that waits for our CPU looks like one that came late.
+		b.delay.Store(int64(100 * time.Millisecond))
+		var steady sync.WaitGroup
+		steady.Go(func() { b.offer(t, 400, 5*time.Millisecond, quietKey) })
+		time.Sleep(200 * time.Millisecond)
+		for _, indexer := range b.Net.Indexers() {
+			indexer.SetLatency(350 * time.Millisecond)
+		}
+		receipts := b.receipts()
+		answered := b.offer(t, 200, 5*time.Millisecond, devnet.APIKey)
+		steady.Wait()
+		total := b.App.Dispatcher().Totals().Answered - 200
+		if sent := b.receipts() - receipts; answered == 0 || sent > int(total) || slowest() > before*1.1 {
+			t.Errorf("%d answers took %d requests, and the slowest latency went from %.0f to %.0f ms", total, sent, before, slowest())
+		}
+	})
+}
+
+func TestAuditsAndSubscriptionsGiveWayFirst(t *testing.T) {
+	withBusy(t, 100*time.Millisecond, func(s gatewaytest.Settings) {
+		s["fanout"], s["cross_check"] = "parallel", gatewaytest.Settings{"budget_share": 1}
+	}, func(t *testing.T, b *busy) {
+		var pushes atomic.Int64
+		stream := subscribe(t, b.Gateway, "subscription "+devnet.Query) //nolint:bodyclose // with the test
+		go func() {
+			for lines := bufio.NewScanner(stream.Body); lines.Scan(); {
+				if strings.HasPrefix(lines.Text(), "data:") {
+					pushes.Add(1)
+				}
+			}
+		}()
+
+		background := func(delay time.Duration) (polls, audits int) {
+			b.delay.Store(int64(delay))
+			var load sync.WaitGroup
+			defer load.Wait()
+			load.Go(func() {
+				if answered := b.offer(t, 800, 10*time.Millisecond, devnet.APIKey); answered != 800 { // too few are in flight to be shed
+					t.Errorf("%d of 800 were answered", answered)
+				}
+			})
+			time.Sleep(time.Second)
+			b.Net.Indexers()[0].SetFault(devnet.FaultDropsRow)
+			pushed, audited := pushes.Load(), b.App.Auditor().Report().Audits
+			time.Sleep(5 * time.Second)
+			b.Net.Indexers()[0].SetFault(devnet.FaultNone)
+			return int(pushes.Load() - pushed), int(b.App.Auditor().Report().Audits - audited)
+		}
+		if polls, audits := background(30 * time.Millisecond); polls > 0 || audits > 0 {
+			t.Errorf("%d polls and %d audits under strain", polls, audits)
+		}
+		if polls, audits := background(0); polls == 0 || audits == 0 {
+			t.Errorf("%d polls and %d audits after it", polls, audits)
+		}
+	})
+}
