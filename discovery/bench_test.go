@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"graphgateway/discovery/internal/topology"
+	"graphgateway/graph"
 )
 
 // replay answers each query as the world first did, so that the world's own
@@ -44,6 +45,7 @@ func BenchmarkNetwork(b *testing.B) {
 			refreshTopology(b, s) // its first page names the last block
 			b.Run("publish-probe", func(b *testing.B) { benchmarkPublish(b, s) })
 			b.Run("resolve", func(b *testing.B) { benchmarkResolve(b, s.current) })
+			b.Run("amend", func(b *testing.B) { benchmarkAmend(b, s) })
 			b.Run("refresh", func(b *testing.B) { benchmarkRefresh(b, s) })
 		})
 	}
@@ -73,7 +75,7 @@ func worldOfScale(scale int) Options {
 func refreshTopology(b *testing.B, s *Service) *topology.Topology {
 	ended, cancel := context.WithCancel(b.Context())
 	cancel()
-	read := must(s.trusted.ReadAll(b.Context()))
+	read := &must(s.trusted.Read(b.Context(), true)).Topology
 	s.install(ended, read)
 	s.workers.Wait()
 	return read
@@ -117,6 +119,12 @@ func benchmarkRefresh(b *testing.B, s *Service) {
 	s.current, s.members = emptySnapshot(&catalog{}), nil
 	b.ReportMetric((with-liveHeap())/1e6, "live-MB")
 	runtime.KeepAlive(s)
+}
+
+// benchmarkAmend applies one subgraph's deprecation.
+func benchmarkAmend(b *testing.B, s *Service) {
+	u := &topology.Update{Retired: []graph.SubgraphID{sub(0)}}
+	measure(b, func() { s.amend(b.Context(), u) })
 }
 
 // benchmarkPublish publishes the probe of an indexer with 125 deployments.

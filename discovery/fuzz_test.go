@@ -82,9 +82,9 @@ func FuzzNetworkPages(f *testing.F) {
 			return reply(http.StatusOK, map[string]string{"subgraphs": subgraphs, "allocations": allocations}[argument(c.query, `\} (\w+)\(block`)]), nil
 		})
 		source := peer.Peer{Client: &http.Client{Transport: w}, URL: mustURL("http://a/")}
-		if read, err := network.NewReader([]peer.Peer{source}, 200*365*24*time.Hour, orDiscard(nil)).ReadAll(t.Context()); err == nil {
+		if read, err := network.NewReader([]peer.Peer{source}, 200*365*24*time.Hour, orDiscard(nil)).Read(t.Context(), true); err == nil {
 			equal(t, "consistent", read.Consistent(), true)
-			checkBuilds(t, read)
+			checkBuilds(t, &read.Topology)
 		}
 	})
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
 
-type metrics struct{ reads, rereads, probes refreshMetrics }
+type metrics struct{ reads, changes, rereads, probes refreshMetrics }
 
 // refreshMetrics are those of one kind of refresh.
 type refreshMetrics struct {
@@ -55,7 +55,7 @@ func newMetrics(registerer prometheus.Registerer, snapshot func() *Snapshot) *me
 
 	duration := factory.NewHistogramVec(prometheus.HistogramOpts{
 		Name:    "gw_discovery_refresh_duration_seconds",
-		Help:    "Time of a read of the whole topology, a read of one indexer's allocations, or a probe.",
+		Help:    "Time of a read of the whole topology, of its changes or of one indexer's allocations, or a probe.",
 		Buckets: prometheus.ExponentialBuckets(0.01, 3, 9),
 	}, []string{"kind"})
 	failures := factory.NewCounterVec(prometheus.CounterOpts{
@@ -64,7 +64,7 @@ func newMetrics(registerer prometheus.Registerer, snapshot func() *Snapshot) *me
 	of := func(kind string) refreshMetrics {
 		return refreshMetrics{duration.WithLabelValues(kind), failures.WithLabelValues(kind)}
 	}
-	return &metrics{reads: of("topology"), rereads: of("allocations"), probes: of("probe")}
+	return &metrics{reads: of("topology"), changes: of("changes"), rereads: of("allocations"), probes: of("probe")}
 }
 
 func (s *Snapshot) ageSeconds() float64 {

@@ -16,9 +16,9 @@ type offer struct {
 	id          graph.IndexerID
 	url         *url.URL // nil if unusable
 	stake       graph.Wei
-	pairs       []pair // sorted by deployment
-	allocations []graph.AllocationID
-	block       uint64 // of the network subgraph, when this was read
+	pairs       []pair                // sorted by deployment
+	allocations []topology.Allocation // whose deployments are positions in pairs
+	block       uint64                // of the network subgraph, when this was read
 
 	own, partner bool
 	name, token  string
@@ -65,15 +65,19 @@ func newOffer(t *topology.Topology, r topology.Registration) *offer {
 		o.url = u
 	}
 	slices.SortStableFunc(r.Allocations, byPreference)
-	o.allocations = make([]graph.AllocationID, len(r.Allocations))
 	o.pairs = make([]pair, 0, len(r.Allocations))
-	for i, a := range r.Allocations {
-		o.allocations[i] = a.ID
+	for _, a := range r.Allocations {
 		if a.Deployment != topology.NoDeployment {
 			o.pairs = append(o.pairs, pair{t.Deployments[a.Deployment].ID, a.ID})
 		}
 	}
-	o.pairs = firstOfEachDeployment(o.pairs)
+	o.pairs, o.allocations = firstOfEachDeployment(o.pairs), slices.Clone(r.Allocations)
+	for i := range o.allocations {
+		if a := &o.allocations[i]; a.Deployment != topology.NoDeployment {
+			position, _ := o.find(t.Deployments[a.Deployment].ID)
+			a.Deployment = uint32(position)
+		}
+	}
 	return o
 }
 

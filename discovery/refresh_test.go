@@ -80,12 +80,12 @@ func TestASlowWholeReadDoesNotUndoARefresh(t *testing.T) {
 	bubble(t, func(t *testing.T, w *world) {
 		x := w.addIndexer("a", dep(0))
 		s := start(t, w.options())
-		old, err := s.trusted.ReadAll(t.Context())
+		old, err := s.trusted.Read(t.Context(), true)
 		equal(t, "error", err, nil)
 		var fresh graph.AllocationID
 		w.edit(func() { fresh = w.allocate(x, dep(0), "900") })
 		<-s.Refresh(x.id, true)
-		s.install(t.Context(), old)
+		s.install(t.Context(), &old.Topology)
 		equal(t, "allocation", pairOf(t, s, x.id, dep(0)).Allocation, fresh)
 	})
 }

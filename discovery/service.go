@@ -16,8 +16,9 @@ import (
 	"graphgateway/internal/lib/clock"
 )
 
-// saveEvery is the number of intervals between saves of the topology.
-const saveEvery = 10
+// wholeEvery is the number of intervals between whole reads of the topology, which are
+// saved. They mend what reading changes cannot see: a deletion, or a deep reorg.
+const wholeEvery = 40
 
 // Service keeps the Snapshot current. Its methods are safe for concurrent use.
 type Service struct {
@@ -117,31 +118,32 @@ type firstRead struct{ tried, succeeded chan struct{} }
 
 func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 	tried, succeeded := sync.OnceFunc(func() { close(first.tried) }), sync.OnceFunc(func() { close(first.succeeded) })
-	var savedAt time.Time
+	var wholeAt time.Time
 	for failures := 0; ; {
 		started, pause := time.Now(), s.opts.Interval
-		t, err := s.trusted.ReadAll(ctx)
-		if ctx.Err() != nil {
+		u, err := s.trusted.Read(ctx, time.Since(wholeAt) >= wholeEvery*s.opts.Interval)
+		switch {
+		case ctx.Err() != nil:
 			return
-		}
-		if err != nil {
+		case err != nil:
 			failures++
 			pause = min(retryPause(pause, failures), pause)
 			s.opts.Logger.Error("could not read the network subgraph", "error", err)
-		} else {
-			failures = 0
-			s.install(ctx, t)
-			s.opts.Logger.Debug("read the network subgraph", "block", t.Block.Number,
-				"subgraphs", len(t.Subgraphs), "deployments", len(t.Deployments), "indexers", len(t.Indexers))
-		}
-		s.metrics.reads.observe(started, err)
-		if err == nil {
+			s.metrics.reads.observe(started, err)
+		case u.Whole:
+			failures, wholeAt = 0, started
+			s.install(ctx, &u.Topology)
+			s.opts.Logger.Debug("read the network subgraph", "block", u.Block.Number,
+				"subgraphs", len(u.Subgraphs), "deployments", len(u.Deployments), "indexers", len(u.Indexers))
+			s.metrics.reads.observe(started, nil)
 			succeeded()
+		default:
+			failures = 0
+			s.amend(ctx, u)
+			s.metrics.changes.observe(started, nil)
 		}
-		tried()
-		if err == nil && s.opts.DataDir != "" && time.Since(savedAt) >= saveEvery*s.opts.Interval {
-			savedAt = time.Now()
-			if err := saveTopology(s.opts.DataDir, s.opts.NetworkName, t); err != nil {
+		if tried(); err == nil && u.Whole && s.opts.DataDir != "" {
+			if err := saveTopology(s.opts.DataDir, s.opts.NetworkName, &u.Topology); err != nil {
 				s.opts.Logger.Warn("could not save the topology: a restart will need a trusted indexer", "error", err)
 			}
 		}

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
@@ -113,7 +114,7 @@ func (i *Indexer) Token() string { return i.offer.token }
 // HasAllocation reports whether address is one of the indexer's active
 // allocations, on any deployment and of any size.
 func (i *Indexer) HasAllocation(address graph.AllocationID) bool {
-	return slices.Contains(i.offer.allocations, address)
+	return slices.ContainsFunc(i.offer.allocations, func(a topology.Allocation) bool { return a.ID == address })
 }
 
 // Indexing is one indexer's copy of one deployment.

@@ -38,6 +38,7 @@ type world struct {
 	manifests   map[graph.DeploymentID]any // in place of the default
 	indexers    map[string]*fakeIndexer    // by host
 	hooks       map[string]hook            // by host
+	served      map[string]object          // the last row of each id
 	calls       []call
 	logs        bytes.Buffer
 }
@@ -90,7 +91,7 @@ func deps(n int) (ids []graph.DeploymentID) {
 
 // newWorld has subgraph 0, whose one version is deployment 0.
 func newWorld() *world {
-	w := &world{block: 100, manifests: map[graph.DeploymentID]any{}, indexers: map[string]*fakeIndexer{}, hooks: map[string]hook{}}
+	w := &world{block: 100, manifests: map[graph.DeploymentID]any{}, indexers: map[string]*fakeIndexer{}, hooks: map[string]hook{}, served: map[string]object{}}
 	w.publish(0, dep(0))
 	return w
 }
@@ -251,16 +252,37 @@ func after[T any](items []T, id func(T) string, query string) []T {
 	return items[sort.Search(len(items), func(i int) bool { return id(items[i]) > last }):]
 }
 
+// gone returns the rows with a field that were once served and are not among rows, marked as ended.
+// The world tells everything else as changed too, which a reader must be able to take.
+func (w *world) gone(query string, rows []object, field string, ended any) []object {
+	for _, row := range rows {
+		w.served[fmt.Sprint(row["id"])] = row
+	}
+	if !strings.Contains(query, "_change_block") || !strings.Contains(query, `id_gt: ""`) || len(rows) >= number(query, `first: (\d+)`) {
+		return rows
+	}
+	for id, old := range w.served {
+		if old[field] != nil && !slices.ContainsFunc(rows, func(row object) bool { return row["id"] == id }) {
+			old[field] = ended
+			rows = append(rows, old)
+		}
+	}
+	return rows
+}
+
 func (w *world) answer(query string) string {
 	hash := graph.Keccak256(fmt.Append(nil, w.block)).String()
 	meta := object{"number": w.block, "hash": hash, "timestamp": time.Now().Add(-w.lag).Unix()}
 	data, rows, first := object{"_meta": object{"block": meta}}, []object{}, number(query, `first: (\d+)`)
+	if strings.Contains(query, "indexers(") || strings.Contains(query, "Manifests(") {
+		return encode(object{"data": data})
+	}
 	if strings.Contains(query, "allocations(") {
 		only := argument(query, `indexer: "(\w+)"`)
 		for _, a := range after(w.allocations, func(a fakeAllocation) string { return a.id }, query) {
 			if len(rows) < first && (only == "" || only == a.indexer.id.String()) {
 				rows = append(rows, object{
-					"id": a.id, "allocatedTokens": a.tokens, "subgraphDeployment": w.deployment(a.deployment),
+					"id": a.id, "status": "Active", "allocatedTokens": a.tokens, "subgraphDeployment": w.deployment(a.deployment),
 					"indexer": object{"id": a.indexer.id, "url": a.indexer.url, "stakedTokens": "100000000000000000000000"},
 				})
 				if strings.Contains(query, "isLegacy") {
@@ -268,7 +290,7 @@ func (w *world) answer(query string) string {
 				}
 			}
 		}
-		data["allocations"] = rows
+		data["allocations"] = w.gone(query, rows, "status", "Closed")
 		return encode(object{"data": data})
 	}
 	only, limit := argument(query, `\{id: "(\w+)"`), number(query, `versions\(first: (\d+)`)
@@ -279,10 +301,10 @@ func (w *world) answer(query string) string {
 			for v := min(len(s.versions), below-1); v > 0 && len(versions) < limit; v-- {
 				versions = append(versions, object{"version": v, "subgraphDeployment": w.deployment(s.versions[v-1])})
 			}
-			rows = append(rows, object{"id": s.id, "versions": versions})
+			rows = append(rows, object{"id": s.id, "active": true, "versions": versions})
 		}
 	}
-	data["subgraphs"] = rows
+	data["subgraphs"] = w.gone(query, rows, "active", false)
 	return encode(object{"data": data})
 }
 

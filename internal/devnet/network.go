@@ -11,6 +11,7 @@ package devnet
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"log/slog"
@@ -51,6 +52,7 @@ type Options struct {
 	FixedPorts  bool   // those of config.json
 	AnswerBytes int    // pad answers to this size
 	Topology    Topology
+	TLS         *tls.Certificate // puts Indexers behind TLS, with HTTP/1.1
 	Logger      *slog.Logger
 	// Overhear, if set, gets each answer of an indexer-service before it is sent, from many goroutines.
 	Overhear func(Exchange)
@@ -144,10 +146,14 @@ func (n *Network) startIndexers() error {
 		if err != nil {
 			return err
 		}
-		indexer := n.newIndexer(spec, urlOf(port), receiptLogSize)
+		url, listener := urlOf(port), net.Listener(port)
+		if n.options.TLS != nil {
+			url, listener = "https://"+port.Addr().String()+"/", tls.NewListener(port, &tls.Config{Certificates: []tls.Certificate{*n.options.TLS}})
+		}
+		indexer := n.newIndexer(spec, url, receiptLogSize)
 		indexer.port = port
 		n.indexers = append(n.indexers, indexer)
-		n.serve(port, indexer)
+		n.serve(listener, indexer)
 	}
 	n.subgraph = n.registry.addMain(n.indexers)
 	for _, indexer := range n.indexers {
@@ -174,7 +180,7 @@ func (n *Network) listen(fixed int) (port *ports.Port, err error) {
 
 func urlOf(port *ports.Port) string { return "http://" + port.Addr().String() + "/" }
 
-func (n *Network) serve(port *ports.Port, handler http.Handler) {
+func (n *Network) serve(port net.Listener, handler http.Handler) {
 	server := &http.Server{
 		Handler:     handler,
 		ErrorLog:    slog.NewLogLogger(n.logger.Handler(), slog.LevelError),

@@ -81,6 +81,8 @@ func (v *view) subgraph(s *subgraph) store.Entity {
 		switch name {
 		case "id":
 			return s.text
+		case store.ChangeBlock:
+			return versions[len(versions)-1].created
 		case "active":
 			return true
 		case "entityVersion":
@@ -156,6 +158,8 @@ func (v *view) manifest(d *deployment) store.Entity {
 		switch name {
 		case "id":
 			return d.text
+		case store.ChangeBlock:
+			return d.created
 		case "network":
 			return v.indexed.load().name
 		default:
@@ -173,6 +177,10 @@ func (v *view) allocation(a *allocation) store.Entity {
 		switch {
 		case name == "id":
 			return a.id.String()
+		case name == store.ChangeBlock && closed:
+			return a.closed
+		case name == store.ChangeBlock:
+			return a.created
 		case name == "indexer":
 			return v.indexer(a.indexer)
 		case name == "subgraphDeployment":
@@ -200,6 +208,8 @@ func (v *view) indexer(i *Indexer) store.Entity {
 		switch name {
 		case "id":
 			return i.id.String()
+		case store.ChangeBlock:
+			return uint64(0)
 		case "url":
 			return i.url
 		case "defaultDisplayName":

@@ -22,6 +22,8 @@ const patience = 90 * time.Second
 type Stack struct {
 	Chain   *Chain
 	NodeEnv []string // further settings of the nodes that are made from now on
+	// MoreSchema is added to the schemas that are deployed from now on.
+	MoreSchema string
 
 	t        testing.TB
 	postgres *postgrestest.Server

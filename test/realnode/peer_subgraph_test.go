@@ -119,8 +119,11 @@ func (s *Stack) Deployment(variant Variant) graph.DeploymentID {
 	files, _ := built() // Start has seen it succeed
 	edit := strings.NewReplacer(edits[variant]...).Replace
 	manifest := edit(string(files[manifestFile]))
+	if strings.Contains(s.MoreSchema, "@fulltext") {
+		manifest = strings.Replace(manifest, "features: []", "features: [fullTextSearch]", 1)
+	}
 	for name, content := range map[string][]byte{
-		schemaFile: []byte(edit(string(files[schemaFile]))), abiFile: files[abiFile], mappingFile: files[mappingFile],
+		schemaFile: []byte(edit(string(files[schemaFile])) + s.MoreSchema), abiFile: files[abiFile], mappingFile: files[mappingFile],
 	} {
 		manifest = strings.ReplaceAll(manifest, "file: "+name, fmt.Sprintf("file: {/: /ipfs/%s}", s.ipfs.add(content)))
 	}

@@ -1,9 +1,10 @@
 // Package network reads the network subgraph from trusted indexers. All pages of
-// a read are of one recent block, no older than that of the last whole read. A row
+// a read are of one recent block, no older than that of the last read. A row
 // that makes no sense is skipped, and no error holds a source's secrets.
 package network
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,10 +35,12 @@ type Reader struct {
 	rereads *rate.Limiter
 
 	mu       sync.Mutex
-	last     graph.Block // of the last whole read
+	last     graph.Block // of the last read, whole or of changes
 	lastGood int         // who answered it
 
-	subgraphs, deployments int // counted in that read; only its goroutine uses them
+	// Only Read uses these.
+	subgraphs, deployments int    // counted in the last whole read
+	settled                uint64 // the block of the read before last
 }
 
 // NewReader returns a Reader that refuses blocks older than maxLag.
@@ -45,13 +48,32 @@ func NewReader(sources []peer.Peer, maxLag time.Duration, logger *slog.Logger) *
 	return &Reader{sources: sources, maxLag: maxLag, logger: logger, rereads: rate.NewLimiter(rereadsPerSecond, rereadBurst)}
 }
 
-// ReadAll reads the whole topology, trying the sources in order. Calls must not overlap.
-func (t *Reader) ReadAll(ctx context.Context) (*topology.Topology, error) {
-	read, source, err := t.failOver(ctx, 0, func(r *reading) error { return r.everything(ctx, t.subgraphs, t.deployments) })
+// Read tries the sources in order. It reads only the changes unless whole is set, another
+// source than the last answers, or that one cannot tell them. Calls must not overlap, and
+// the first must be whole.
+func (t *Reader) Read(ctx context.Context, whole bool) (*topology.Update, error) {
+	t.mu.Lock()
+	last, lastGood := t.last, t.lastGood
+	t.mu.Unlock()
+	read, source, err := t.failOver(ctx, 0, func(r *reading, source int) (*topology.Update, error) {
+		if !whole && source == lastGood {
+			// Each block is covered twice, so that a shallow reorg hides no row.
+			err := r.changes(ctx, t.settled+1)
+			if _, refused := errors.AsType[peer.QueryError](err); !refused && (err != nil || r.topology.Block.Number >= last.Number) {
+				return r.result(false), err
+			}
+			*r = *newReading(r.source, r.minBlock, r.maxLag)
+		}
+		err := r.everything(ctx, t.subgraphs, t.deployments)
+		return r.result(true), err
+	})
 	if err != nil {
 		return nil, err
 	}
-	t.subgraphs, t.deployments = len(read.Subgraphs), len(read.Deployments)
+	if read.Whole {
+		t.subgraphs, t.deployments = len(read.Subgraphs), len(read.Deployments)
+	}
+	t.settled = min(cmp.Or(last.Number, read.Block.Number), read.Block.Number)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.last, t.lastGood = read.Block, source
@@ -66,17 +88,23 @@ func (t *Reader) ReadIndexer(ctx context.Context, id graph.IndexerID) (*topology
 	t.mu.Lock()
 	first := t.lastGood
 	t.mu.Unlock()
-	read, _, err := t.failOver(ctx, first, func(r *reading) error { return r.allocations(ctx, fmt.Sprintf(", indexer: %q", id)) })
-	return read, err
+	read, _, err := t.failOver(ctx, first, func(r *reading, _ int) (*topology.Update, error) {
+		err := r.allocations(ctx, fmt.Sprintf("%s, indexer: %q", activeAllocations, id))
+		return r.result(false), err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &read.Topology, nil
 }
 
-func (t *Reader) failOver(ctx context.Context, first int, read func(*reading) error) (*topology.Topology, int, error) {
+func (t *Reader) failOver(ctx context.Context, first int, read func(*reading, int) (*topology.Update, error)) (*topology.Update, int, error) {
 	var failures []string
 	for n := range t.sources {
 		i := (first + n) % len(t.sources)
 		source := t.sources[i]
 		r := newReading(source, t.minBlock(), t.maxLag)
-		err := read(r)
+		result, err := read(r, i)
 		if ctx.Err() != nil {
 			return nil, 0, ctx.Err()
 		}
@@ -90,7 +118,7 @@ func (t *Reader) failOver(ctx context.Context, first int, read func(*reading) er
 		if r.skipped > 0 {
 			t.logger.Warn("skipped unreadable rows of the network subgraph", "rows", r.skipped)
 		}
-		return new(r.topology), i, nil // a copy, which lets go of the reading's buffers
+		return result, i, nil
 	}
 	return nil, 0, errors.New(strings.Join(failures, "; "))
 }
@@ -117,14 +145,14 @@ func Check(ctx context.Context, source peer.Peer, maxLag time.Duration) (summary
 }
 
 func (r *reading) sample(ctx context.Context) error {
-	page, err := r.query(ctx, subgraphsAfter("", 1))
+	page, err := r.query(ctx, subgraphsAfter("", 1, activeSubgraphs))
 	if err != nil {
 		return err
 	}
 	if len(page.subgraphs) == 0 {
 		return errNoSubgraphs
 	}
-	_, err = r.allocationsAfter(ctx, "", 1, "")
+	_, err = r.allocationsAfter(ctx, "", 1, activeAllocations)
 	return err
 }
 

@@ -15,6 +15,11 @@ type networkPage struct {
 	meta        peer.Meta
 	subgraphs   []subgraphRow
 	allocations []allocationRow
+	indexers    []indexerRow
+	manifests   [][]byte // their ids
+	// These are of whichever list it has.
+	rows   int
+	lastID []byte
 
 	versions []versionRow // of all the subgraphs
 	unquoted []byte       // the content of an indexer's envelope
@@ -22,6 +27,7 @@ type networkPage struct {
 
 type subgraphRow struct {
 	id       []byte
+	inactive bool
 	versions []versionRow
 }
 
@@ -36,10 +42,13 @@ type deploymentRow struct {
 }
 
 type allocationRow struct {
-	id, tokens, indexer, url, stake []byte
-	legacy                          bool
-	deployment                      deploymentRow
+	id, tokens     []byte
+	legacy, closed bool
+	indexer        indexerRow
+	deployment     deploymentRow
 }
+
+type indexerRow struct{ id, url, stake []byte }
 
 // decode reads a GraphQL reply, bare or in an indexer's envelope.
 func (p *networkPage) decode(body []byte) error {
@@ -54,11 +63,23 @@ func (p *networkPage) readData(c *rawjson.Cursor) {
 			_ = json.Unmarshal(c.Raw(), &p.meta) // ReadAnswer tells of bad syntax
 		case "subgraphs":
 			for range c.Elements() {
-				p.subgraphs = append(p.subgraphs, p.readSubgraph(c))
+				row := p.readSubgraph(c)
+				p.subgraphs, p.rows, p.lastID = append(p.subgraphs, row), p.rows+1, row.id
 			}
 		case "allocations":
 			for range c.Elements() {
-				p.allocations = append(p.allocations, readAllocation(c))
+				row := readAllocation(c)
+				p.allocations, p.rows, p.lastID = append(p.allocations, row), p.rows+1, row.id
+			}
+		case "indexers":
+			for range c.Elements() {
+				row := readIndexer(c)
+				p.indexers, p.rows, p.lastID = append(p.indexers, row), p.rows+1, row.id
+			}
+		case "subgraphDeploymentManifests":
+			for range c.Elements() {
+				id := readIndexer(c).id // its only field
+				p.manifests, p.rows, p.lastID = append(p.manifests, id), p.rows+1, id
 			}
 		}
 	}
@@ -70,6 +91,8 @@ func (p *networkPage) readSubgraph(c *rawjson.Cursor) (row subgraphRow) {
 		switch string(key) {
 		case "id":
 			row.id = c.Text()
+		case "active":
+			row.inactive = string(c.Raw()) == "false"
 		case "versions":
 			for range c.Elements() {
 				p.versions = append(p.versions, readVersion(c))
@@ -116,6 +139,9 @@ func readAllocation(c *rawjson.Cursor) (row allocationRow) {
 		switch string(key) {
 		case "id":
 			row.id = c.Text()
+		case "status":
+			status := c.Text()
+			row.closed = len(status) > 0 && string(status) != "Active"
 		case "isLegacy":
 			row.legacy = string(c.Raw()) == "true"
 		case "allocatedTokens":
@@ -123,21 +149,22 @@ func readAllocation(c *rawjson.Cursor) (row allocationRow) {
 		case "subgraphDeployment":
 			row.deployment = readDeployment(c)
 		case "indexer":
-			row.readIndexer(c)
+			row.indexer = readIndexer(c)
 		}
 	}
 	return row
 }
 
-func (row *allocationRow) readIndexer(c *rawjson.Cursor) {
+func readIndexer(c *rawjson.Cursor) (row indexerRow) {
 	for key := range c.Members() {
 		switch string(key) {
 		case "id":
-			row.indexer = c.Text()
+			row.id = c.Text()
 		case "url":
 			row.url = c.Text()
 		case "stakedTokens":
 			row.stake = c.Text()
 		}
 	}
+	return row
 }

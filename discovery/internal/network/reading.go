@@ -35,12 +35,15 @@ const (
 	metaField        = `_meta(block: $block) { block { number hash timestamp } }`
 	deploymentFields = `subgraphDeployment { ipfsHash manifest { network startBlock } }`
 	subgraphsField   = `subgraphs(block: $block, first: %d, orderBy: id, orderDirection: asc,
-		where: {%s, entityVersion: 2, versionCount_gte: 1, active: true}) {
-		id versions(first: %d, orderBy: version, orderDirection: desc%s) { version ` + deploymentFields + ` } }`
+		where: {%s, entityVersion: 2%s}) {
+		id active versions(first: %d, orderBy: version, orderDirection: desc%s) { version ` + deploymentFields + ` } }`
 	allocationsField = `allocations(block: $block, first: %d, orderBy: id, orderDirection: asc,
-		where: {id_gt: %q, status: Active%s}) {
-		id allocatedTokens %s indexer { id url stakedTokens } ` + deploymentFields + ` }`
+		where: {id_gt: %q%s}) {
+		id status allocatedTokens %s indexer { id url stakedTokens } ` + deploymentFields + ` }`
 	legacyField = "isLegacy"
+
+	activeSubgraphs   = ", versionCount_gte: 1, active: true"
+	activeAllocations = ", status: Active"
 )
 
 var errNoSubgraphs = errors.New("the answer has no subgraphs")
@@ -52,6 +55,8 @@ type reading struct {
 	maxLag   time.Duration
 
 	topology    topology.Topology
+	retired     []graph.SubgraphID
+	closed      []graph.AllocationID
 	pages       int
 	skipped     int  // rows that made no sense
 	preHorizon  bool // the network subgraph has no legacyField
@@ -123,37 +128,49 @@ func (r *reading) everything(ctx context.Context, subgraphs, deployments int) er
 	r.topology.Subgraphs = make([]topology.Lineage, 0, subgraphs+PageSize)
 	r.topology.Deployments = make([]topology.Manifest, 0, deployments+PageSize)
 	r.deployments = make(map[idPrefix]uint32, deployments)
-	if err := r.subgraphs(ctx); err != nil {
+	if err := r.subgraphs(ctx, activeSubgraphs); err != nil {
 		return err
 	}
 	if len(r.topology.Subgraphs) == 0 {
 		return errNoSubgraphs
 	}
-	return r.allocations(ctx, "")
+	return r.allocations(ctx, activeAllocations)
 }
 
-func subgraphsAfter(id string, limit int) string {
-	return fmt.Sprintf(subgraphsField, limit, fmt.Sprintf("id_gt: %q", id), VersionPageSize, "")
+func subgraphsAfter(id string, limit int, filter string) string {
+	return fmt.Sprintf(subgraphsField, limit, fmt.Sprintf("id_gt: %q", id), filter, VersionPageSize, "")
 }
 
-func (r *reading) subgraphs(ctx context.Context) error {
-	for last, more := "", true; more; {
-		page, err := r.query(ctx, subgraphsAfter(last, PageSize))
+// eachPage asks for a list's pages in turn. use may ask for more, which spoils its page.
+func (r *reading) eachPage(ask func(after string) (*networkPage, error), use func(*networkPage) error) error {
+	for after := ""; ; {
+		page, err := ask(after)
 		if err != nil {
 			return err
 		}
-		if more = len(page.subgraphs) >= PageSize; more {
-			if last, err = advance(last, string(page.subgraphs[len(page.subgraphs)-1].id)); err != nil {
-				return err
-			}
+		rows, last := page.rows, string(page.lastID)
+		if err := use(page); err != nil || rows < PageSize {
+			return err
 		}
+		// It cannot ask for a greater id: the order is the database's collation.
+		if last == after || last == "" {
+			return errors.New("paging does not advance")
+		}
+		after = last
+	}
+}
+
+func (r *reading) subgraphs(ctx context.Context, filter string) error {
+	return r.eachPage(func(after string) (*networkPage, error) {
+		return r.query(ctx, subgraphsAfter(after, PageSize, filter))
+	}, func(page *networkPage) error {
 		for _, rest := range r.addSubgraphs(page.subgraphs) {
 			if err := r.olderVersions(ctx, rest); err != nil {
 				return err
 			}
 		}
-	}
-	return nil
+		return nil
+	})
 }
 
 // cutOff is a subgraph whose versions filled their page.
@@ -168,6 +185,10 @@ func (r *reading) addSubgraphs(rows []subgraphRow) (unfinished []cutOff) {
 		id, err := graph.ParseSubgraphID(string(row.id))
 		if err != nil {
 			r.skipped++
+			continue
+		}
+		if row.inactive {
+			r.retired = append(r.retired, id)
 			continue
 		}
 		if n := len(row.versions); n >= VersionPageSize {
@@ -186,7 +207,7 @@ func (r *reading) olderVersions(ctx context.Context, rest cutOff) error {
 			return nil
 		}
 		older := fmt.Sprintf(", where: {version_lt: %d}", oldest)
-		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", rest.id), VersionPageSize, older))
+		page, err := r.query(ctx, fmt.Sprintf(subgraphsField, 1, fmt.Sprintf("id: %q", rest.id), activeSubgraphs, VersionPageSize, older))
 		if err != nil {
 			return err
 		}
@@ -211,21 +232,14 @@ func (r *reading) appendVersions(versions []uint32, rows []versionRow) []uint32 
 }
 
 func (r *reading) allocations(ctx context.Context, filter string) error {
-	for last := ""; ; {
-		page, err := r.allocationsAfter(ctx, last, PageSize, filter)
-		if err != nil {
-			return err
-		}
+	return r.eachPage(func(after string) (*networkPage, error) {
+		return r.allocationsAfter(ctx, after, PageSize, filter)
+	}, func(page *networkPage) error {
 		for i := range page.allocations {
 			r.addAllocation(&page.allocations[i])
 		}
-		if len(page.allocations) < PageSize {
-			return nil
-		}
-		if last, err = advance(last, string(page.allocations[len(page.allocations)-1].id)); err != nil {
-			return err
-		}
-	}
+		return nil
+	})
 }
 
 // allocationsAfter does without legacyField if the network subgraph is too old to have it.
@@ -240,37 +254,45 @@ func (r *reading) allocationsAfter(ctx context.Context, id string, limit int, fi
 	return r.query(ctx, fmt.Sprintf(allocationsField, limit, id, filter, ""))
 }
 
-// advance cannot ask for a greater id: the order is the database's collation.
-func advance(last, next string) (string, error) {
-	if next == last || next == "" {
-		return "", errors.New("paging does not advance")
-	}
-	return next, nil
-}
-
-func (r *reading) addAllocation(row *allocationRow) {
-	id, idErr := graph.ParseAddress(string(row.id))
-	indexer, indexerErr := graph.ParseIndexerID(string(row.indexer))
-	if idErr != nil || indexerErr != nil {
+// registration returns an indexer's entry, or nil if the row names none.
+func (r *reading) registration(row *indexerRow) *topology.Registration {
+	id, err := graph.ParseIndexerID(string(row.id))
+	if err != nil {
 		r.skipped++
-		return
+		return nil
 	}
-	at, known := r.indexers[indexer]
+	at, known := r.indexers[id]
 	if !known {
 		at = len(r.topology.Indexers)
-		r.indexers[indexer] = at
-		entry := topology.Registration{ID: indexer, Stake: string(row.stake)}
+		r.indexers[id] = at
+		entry := topology.Registration{ID: id, Stake: string(row.stake)}
 		if len(row.url) <= maxURLBytes {
 			entry.URL = strings.TrimSpace(strings.ToValidUTF8(string(row.url), "\uFFFD"))
 		}
 		r.topology.Indexers = append(r.topology.Indexers, entry)
+	}
+	return &r.topology.Indexers[at]
+}
+
+func (r *reading) addAllocation(row *allocationRow) {
+	id, err := graph.ParseAddress(string(row.id))
+	if err != nil {
+		r.skipped++
+		return
+	}
+	entry := r.registration(&row.indexer)
+	if entry == nil {
+		return
+	}
+	if row.closed {
+		r.closed = append(r.closed, graph.AllocationID(id))
+		return
 	}
 	tokens, _ := graph.ParseWei(string(row.tokens)) // an unreadable size ranks last
 	high, low, fits := tokens.Uint128()
 	if !fits {
 		high = math.MaxUint64
 	}
-	entry := &r.topology.Indexers[at]
 	entry.Allocations = append(entry.Allocations, topology.Allocation{
 		ID: graph.AllocationID(id), Deployment: r.deployment(&row.deployment), Tokens: [2]uint64{high, low}, Legacy: row.legacy,
 	})

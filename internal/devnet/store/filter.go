@@ -13,6 +13,9 @@ import (
 	"graphgateway/internal/devnet/gql"
 )
 
+// ChangeBlock is a filter, and the field in which an Entity may give the uint64 block that last wrote it.
+const ChangeBlock = "_change_block"
+
 // matches applies a where argument, which the schema has already checked.
 // No entity field has an underscore, so the first one starts the operator.
 func matches(entity Entity, where map[string]any) (bool, error) {
@@ -21,6 +24,11 @@ func matches(entity Entity, where map[string]any) (bool, error) {
 		var ok bool
 		var err error
 		switch field, operator, suffixed := strings.Cut(filter, "_"); {
+		case filter == ChangeBlock:
+			limit, _ := operand.(map[string]any)
+			written, dated := entity.Get(ChangeBlock).(uint64)
+			from, _ := limit["number_gte"].(int64)
+			ok = !dated || int64(written) >= from
 		case filter == "and" || filter == "or":
 			ok, err = matchesEach(entity, operand, filter == "and")
 		case suffixed && operator == "":

@@ -20,6 +20,7 @@ scalar Bytes
 enum OrderDirection { asc desc }
 enum _SubgraphErrorPolicy_ { allow deny }
 input Block_height { hash: Bytes number: Int number_gte: Int }
+input BlockChangedFilter { number_gte: Int! }
 type _Block_ { hash: Bytes number: Int! timestamp: Int parentHash: Bytes }
 type _Meta_ { block: _Block_! deployment: String! hasIndexingErrors: Boolean! }
 `
@@ -106,7 +107,7 @@ func (s *Schema) writeEntity(out *strings.Builder, entity *ast.Definition) {
 }
 
 func (s *Schema) writeFilter(out *strings.Builder, entity *ast.Definition) {
-	fmt.Fprintf(out, "input %[1]s_filter {\nand: [%[1]s_filter]\nor: [%[1]s_filter]\n", entity.Name)
+	fmt.Fprintf(out, "input %[1]s_filter {\n_change_block: BlockChangedFilter\nand: [%[1]s_filter]\nor: [%[1]s_filter]\n", entity.Name)
 	for _, field := range entity.Fields {
 		operand := field.Type.Name()
 		if s.entities[operand] != nil {
