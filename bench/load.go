@@ -18,6 +18,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/devnet"
+	"graphgateway/internal/lib/clock"
 )
 
 const (
@@ -39,6 +40,7 @@ type target struct {
 
 type reply struct {
 	failed, stale bool
+	shed          bool   // it failed with a 503 and a Retry-After
 	cache         string // the graph-cache header
 	latency       time.Duration
 }
@@ -67,6 +69,7 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 	body, err := io.ReadAll(io.LimitReader(response.Body, inspected))
 	rest, restErr := io.Copy(io.Discard, response.Body)
 	r := reply{failed: err != nil || restErr != nil || response.StatusCode != http.StatusOK, latency: time.Since(began)}
+	r.shed = response.StatusCode == http.StatusServiceUnavailable && response.Header.Get("Retry-After") != ""
 	r.cache = response.Header.Get("graph-cache")
 	switch {
 	case r.failed || t.direct:
@@ -85,7 +88,7 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 type workload struct {
 	rate             int
 	warmUp, duration time.Duration
-	distinct         bool               // no two requests have the same bytes
+	distinctEvery    int                // one request in so many has bytes that no other has; 0 for none
 	scrape           bool               // the metrics, once, afterwards
 	subgraphs        []graph.SubgraphID // drawn from with a fixed seed; empty for the network's own
 }
@@ -94,18 +97,23 @@ type workload struct {
 type result struct {
 	cpu            float64 // microseconds a query
 	p50, p99       float64 // milliseconds
+	laterP99       float64 // without the first quarter of the run
+	sent, seconds  float64
 	failed, stale  float64 // queries
+	shed, shedP99  float64 // which count neither as failed nor in p50 and p99
 	requests, fees float64 // a query: receipts that indexers saw, and their µGRT
 	hits, misses   float64 // the shares of queries whose graph-cache header says so
 	stolen         float64 // the share of the machine's CPU time that a hypervisor took
 
 	peakMB      float64
 	anonymousMB float64 // without the binary's own pages; the most of any second
+	binaryMB    float64 // all of those pages
 	scrapedMB   float64 // peakMB after a scrape
 
-	startupSeconds, startupCPU, refreshSeconds float64
+	startupSeconds float64
 
 	pushes
+	flood
 }
 
 func (r *running) measure(ctx context.Context, client *http.Client, network *devnet.Network, w workload) result {
@@ -124,7 +132,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 			anonymous = max(anonymous, r.megabytes("RssAnon"))
 		}
 		subgraph, query := w.subgraphs[random.IntN(len(w.subgraphs))], requestBody
-		if w.distinct {
+		if w.distinctEvery > 0 && i%w.distinctEvery == 0 {
 			// As when a client looks up ids: one text, with variables that never repeat.
 			query = fmt.Appendf(nil, `{"query":%q,"variables":{"id":"%d-%d"}}`, devnet.Query, began.UnixMilli(), i)
 		}
@@ -139,6 +147,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 		}
 	}
 	clients.Wait()
+	took := time.Since(began)
 	time.Sleep(200 * time.Millisecond) // for the last queries' slower attempts
 	cpu = r.cpuTime() - cpu
 	receipts, fees := network.Totals()
@@ -147,7 +156,8 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	out.requests, out.fees = float64(receipts-receiptsBefore)/count, fees.Sub(feesBefore).GRT()*1e6/count
 	out.peakMB, out.startupSeconds = r.megabytes("VmHWM"), r.startup.Seconds()
 	out.stolen = float64(stolenTime()-stolen) / float64(time.Since(began)) / float64(runtime.NumCPU())
-	out.startupCPU = r.startupCPU.Seconds()
+	out.laterP99 = summarize(replies[len(replies)/4:]).p99
+	out.sent, out.seconds = count, took.Seconds()
 	out.anonymousMB = max(anonymous, r.megabytes("RssAnon"))
 	out.cpu = float64(cpu.Microseconds()) / count
 	return out
@@ -155,9 +165,13 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 
 func summarize(replies []reply) result {
 	var out result
-	latencies := make([]float64, len(replies))
-	for i, r := range replies {
-		latencies[i] = float64(r.latency) / float64(time.Millisecond)
+	var latencies, refusals []float64
+	for _, r := range replies {
+		if r.shed {
+			refusals = append(refusals, clock.Milliseconds(r.latency))
+			continue
+		}
+		latencies = append(latencies, clock.Milliseconds(r.latency))
 		if r.failed {
 			out.failed++
 		}
@@ -172,9 +186,17 @@ func summarize(replies []reply) result {
 		}
 	}
 	out.hits, out.misses = out.hits/float64(len(replies)), out.misses/float64(len(replies))
-	slices.Sort(latencies)
-	out.p50, out.p99 = latencies[len(latencies)/2], latencies[len(latencies)*99/100]
+	out.p50, out.p99 = percentile(latencies, 50), percentile(latencies, 99)
+	out.shed, out.shedP99 = float64(len(refusals)), percentile(refusals, 99)
 	return out
+}
+
+func percentile(values []float64, percent int) float64 {
+	if len(values) == 0 {
+		return 0
+	}
+	slices.Sort(values)
+	return values[len(values)*percent/100]
 }
 
 // trial starts a contender, warms it up and measures it. during, if not nil,
@@ -187,7 +209,7 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	defer r.stop()
 	client := newClient()
 	defer client.CloseIdleConnections()
-	r.measure(ctx, client, network, workload{rate: w.rate, duration: cmp.Or(w.warmUp, 2*time.Second), distinct: w.distinct, subgraphs: w.subgraphs})
+	r.measure(ctx, client, network, workload{rate: w.rate, duration: cmp.Or(w.warmUp, 2*time.Second), distinctEvery: w.distinctEvery, subgraphs: w.subgraphs})
 	var beside sync.WaitGroup
 	if during != nil {
 		beside.Go(during)
@@ -195,8 +217,8 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	measured := r.measure(ctx, client, network, w)
 	beside.Wait()
 	if w.scrape {
-		measured.refreshSeconds, err = r.scrape()
-		measured.scrapedMB = r.megabytes("VmHWM")
+		err = get(client, r.metrics)
+		measured.scrapedMB, measured.binaryMB = r.megabytes("VmHWM"), r.binaryMB()
 	}
 	return measured, cmp.Or(ctx.Err(), err)
 }

@@ -9,10 +9,13 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
+	"encoding/pem"
 	"errors"
 	"flag"
 	"fmt"
 	"log"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -25,8 +28,8 @@ import (
 )
 
 type bench struct {
-	ours, peer  contender // peer.binary may be empty
-	floor       contender
+	ours, peer  contender        // peer.binary may be empty
+	certificate *tls.Certificate // of the indexers that are behind TLS
 	dir         string
 	cpus        string // for the gateways, as taskset spells them
 	runs        int
@@ -44,7 +47,9 @@ type suite struct {
 var suites = []suite{
 	{"small", (*bench).smallAnswers},
 	{"large", (*bench).largeAnswers},
-	{"topology", (*bench).topologies},
+	{"topology", (*bench).topology},
+	{"tenfold", (*bench).tenfold},
+	{"overload", (*bench).overload},
 	{"faults", (*bench).faults},
 	{"hedged", (*bench).hedging},
 	{"cache", (*bench).caching},
@@ -53,26 +58,21 @@ var suites = []suite{
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	var err error
-	if spec := os.Getenv(floorVariable); spec != "" {
-		err = serveFloor(ctx, spec, os.Args[1])
-	} else {
-		err = run(ctx)
-	}
+	err := run(ctx)
 	if stop(); err != nil {
 		log.Fatal(err)
 	}
 }
 
 func run(ctx context.Context) error {
-	b := &bench{ours: contender{name: "gateway"}, peer: contender{name: "peer"}, floor: contender{name: "floor", floor: true}}
+	b := &bench{ours: contender{name: "gateway"}.with("store", "embedded"), peer: contender{name: "peer"}}
 	flag.StringVar(&b.ours.binary, "gateway", "", "the gateway to measure (default: build ./cmd/gateway)")
 	flag.StringVar(&b.peer.binary, "peer", "", "another gateway to compare it with")
 	flag.IntVar(&b.runs, "runs", 3, "turns of each binary; figures are medians")
 	flag.IntVar(&b.rate, "rate", 800, "queries a second with small answers")
 	flag.IntVar(&b.subscribers, "subscribers", 10_000, "subscribers to one query")
 	flag.DurationVar(&b.window, "window", 8*time.Second, "how long each CPU and latency run is measured")
-	only := flag.String("only", "small,large,topology,faults,hedged,cache,subscribers", "suites to run")
+	only := flag.String("only", "small,large,topology,tenfold,overload,faults,hedged,cache,subscribers", "suites to run")
 	flag.Parse()
 	chosen := strings.Split(*only, ",")
 	for _, name := range chosen {
@@ -112,11 +112,20 @@ func (b *bench) prepare(ctx context.Context) (err error) {
 			return fmt.Errorf("building the gateway: %w\n%s", err, out)
 		}
 	}
-	if b.floor.binary, err = os.Executable(); err != nil {
+	if b.certificate, err = trustedCertificate(b.dir); err != nil {
 		return err
 	}
 	b.cpus, err = splitCPUs()
 	return err
+}
+
+// trustedCertificate returns one for loopback, which this process and those that it starts trust.
+func trustedCertificate(dir string) (*tls.Certificate, error) {
+	server := httptest.NewTLSServer(nil)
+	server.Close()
+	path := filepath.Join(dir, "roots.pem")
+	err := os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600)
+	return &server.TLS.Certificates[0], errors.Join(err, os.Setenv("SSL_CERT_FILE", path))
 }
 
 // gateways returns ours and, if there is one, the peer.

@@ -3,11 +3,11 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net"
 	"net/http"
@@ -29,21 +29,25 @@ const startLimit = 5 * time.Minute
 
 // contender is something that answers queries for a local network.
 type contender struct {
-	name    string
-	binary  string // empty: the load goes straight to the best indexer, unpaid
-	floor   bool
-	tenfold bool // runs on ten times the real topology
-	paused  bool // reads and probes only as it starts
-
+	name     string
+	binary   string         // empty: the load goes straight to the best indexer, unpaid
 	settings map[string]any // added to the network's config
+}
+
+// with returns the contender with one more setting.
+func (c contender) with(key string, value any) contender {
+	settings := map[string]any{key: value}
+	maps.Copy(settings, c.settings)
+	c.settings = settings
+	return c
 }
 
 // running is a contender that is ready for load.
 type running struct {
 	target
-	command *exec.Cmd // nil for an indexer
-	metrics string    // URL
-	exited  chan struct{}
+	command        *exec.Cmd // nil for an indexer
+	metrics, ready string    // URLs
+	exited         chan struct{}
 
 	startup, startupCPU time.Duration
 }
@@ -98,13 +102,11 @@ func (b *bench) start(ctx context.Context, c contender, network *devnet.Network)
 		target:  target{base: fmt.Sprintf("http://127.0.0.1:%d/api/subgraphs/id/", ports[0]), token: devnet.APIKey},
 		command: exec.Command("taskset", "-c", b.cpus, c.binary, filepath.Join(dir, "config.json")),
 		metrics: fmt.Sprintf("http://127.0.0.1:%d/metrics", ports[1]),
+		ready:   fmt.Sprintf("http://127.0.0.1:%d/ready", ports[0]),
 		exited:  make(chan struct{}),
 	}
 	r.command.Stdout, r.command.Stderr, r.command.Env = output, output, append(os.Environ(), "RUST_LOG=info", "NO_COLOR=1")
 	r.command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	if c.floor {
-		r.command.Env = append(r.command.Env, floorVariable+"="+floorSpecOf(network))
-	}
 	if err := r.command.Start(); err != nil {
 		return nil, err
 	}
@@ -133,9 +135,6 @@ func writeConfig(dir string, c contender, network *devnet.Network) (ports [2]int
 	settings := network.Config()
 	settings["port_api"], settings["port_metrics"], settings["data_dir"], settings["log_json"] = ports[0], ports[1], filepath.Join(dir, "data"), true
 	maps.Copy(settings, c.settings)
-	if c.paused {
-		settings["discovery_interval_seconds"] = 3600
-	}
 	text, err := json.Marshal(settings)
 	if err != nil {
 		return ports, err
@@ -202,27 +201,44 @@ func stolenTime() time.Duration {
 	return 0
 }
 
-// scrape reads the metrics as Prometheus would. It returns the mean seconds of a
-// read of the whole topology, or NaN for a gateway that does not tell.
-func (r *running) scrape() (float64, error) {
-	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: queryLimit}
-	response, err := client.Get(r.metrics)
+// get reads a page to its end.
+func get(client *http.Client, url string) error {
+	response, err := client.Get(url)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return 0, fmt.Errorf("its metrics have status %d", response.StatusCode)
+		return fmt.Errorf("%s has status %d", url, response.StatusCode)
 	}
-	var sum, count float64
-	lines := bufio.NewScanner(response.Body)
-	for lines.Scan() {
-		if rest, ok := strings.CutPrefix(lines.Text(), "gw_discovery_refresh_duration_seconds_"); ok {
-			_, _ = fmt.Sscanf(rest, `sum{kind="topology"} %g`, &sum) // other lines do not match
-			_, _ = fmt.Sscanf(rest, `count{kind="topology"} %g`, &count)
+	_, err = io.Copy(io.Discard, response.Body)
+	return err
+}
+
+// binaryMB is the size of the files that the process maps, which is the most that they can add
+// to its resident memory. Of a shared library it counts only what is resident.
+func (r *running) binaryMB() (total float64) {
+	if r.command == nil {
+		return 0
+	}
+	binary, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", r.command.Process.Pid))
+	mappings, _ := os.ReadFile(fmt.Sprintf("/proc/%d/smaps", r.command.Process.Pid)) // empty once it has exited
+	counted := ""
+	for line := range strings.Lines(string(mappings)) {
+		switch fields := strings.Fields(line); {
+		case fields[0] == counted:
+			kilobytes, _ := strconv.ParseFloat(fields[1], 64)
+			total += kilobytes / 1024
+		case strings.HasSuffix(fields[0], ":"):
+		case fields[len(fields)-1] == binary:
+			counted = "Size:"
+		case strings.HasPrefix(fields[len(fields)-1], "/"):
+			counted = "Rss:"
+		default:
+			counted = ""
 		}
 	}
-	return sum / count, lines.Err()
+	return total
 }
 
 // megabytes reads a field of the process's status. It is zero for an indexer.

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log"
 	"sync"
@@ -47,36 +48,54 @@ func (b *bench) compare(ctx context.Context, options devnet.Options, w workload,
 func cpuOf(r result) float64 { return r.cpu }
 
 func (b *bench) smallAnswers(ctx context.Context) error {
-	// The lower rate shows latency without queues, where the full one fills a CPU.
-	for _, rate := range []int{b.rate, b.rate / 4} {
-		all, err := b.compare(ctx, devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000}, workload{rate: rate, duration: b.window},
-			append(b.gateways(), b.floor, direct)...)
+	// The lower rate shows latency without queues, where the full one fills the peer's CPU.
+	for _, c := range []struct {
+		rate int
+		tls  *tls.Certificate
+		goal float64
+	}{{b.rate, b.certificate, 0.4}, {b.rate / 4, b.certificate, 0.5}, {b.rate, nil, 0.4}, {b.rate / 4, nil, 0.5}} {
+		contenders, timed := b.gateways(), c.rate < b.rate
+		if timed {
+			contenders = append(contenders, direct)
+		}
+		all, err := b.compare(ctx, devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000, TLS: c.tls}, workload{rate: c.rate, duration: b.window}, contenders...)
 		if err != nil {
 			return err
 		}
-		for name, runs := range all {
-			for turn := range runs {
-				if base := all[direct.name][turn]; name != direct.name {
-					runs[turn].p50, runs[turn].p99 = runs[turn].p50-base.p50, runs[turn].p99-base.p99
-				}
+		at := fmt.Sprintf(", 1 KB, %d/s, TLS %t", c.rate, c.tls != nil)
+		b.table.compare("CPU per query, µs"+at, all, cpuOf, goal{"peer", c.goal})
+		if !timed {
+			continue
+		}
+		for _, gateway := range b.gateways() {
+			for turn, base := range all[direct.name] {
+				run := &all[gateway.name][turn]
+				run.p50, run.p99 = run.p50-base.p50, run.p99-base.p99
 			}
 		}
-		at := fmt.Sprintf(", 1 KB, %d/s", rate)
-		b.table.compare("CPU per query, µs"+at, all, cpuOf, goal{"peer", 0.5}, goal{"floor", 1.25})
-		b.table.compare("Added latency p50, ms"+at, all, func(r result) float64 { return r.p50 }, goal{"peer", 0.5})
+		b.table.compare("Added latency p50, ms"+at, all, func(r result) float64 { return r.p50 }, goal{against: "peer"})
 		b.table.compare("Added latency p99, ms"+at, all, func(r result) float64 { return r.p99 }, goal{"peer", 0.5})
 	}
 	return nil
 }
 
 func (b *bench) largeAnswers(ctx context.Context) error {
-	rate := max(b.rate/8, 1)
-	all, err := b.compare(ctx, devnet.Options{Indexers: threeIndexers(), AnswerBytes: 100_000}, workload{rate: rate, duration: b.window},
-		append(b.gateways(), b.floor)...)
-	if err == nil {
-		b.table.compare(fmt.Sprintf("CPU per query, µs, 100 KB, %d/s", rate), all, cpuOf, goal{"peer", 0.5})
+	for _, c := range []struct {
+		name  string
+		apart time.Duration
+		goal  float64
+	}{{"equal", 0, 0.4}, {"differing", time.Second, 0.6}} {
+		indexers, rate := threeIndexers(), max(b.rate/8, 1)
+		for i := range indexers {
+			indexers[i].Lag = time.Duration(i) * c.apart
+		}
+		all, err := b.compare(ctx, devnet.Options{Indexers: indexers, AnswerBytes: 100_000, TLS: b.certificate}, workload{rate: rate, duration: b.window}, b.gateways()...)
+		if err != nil {
+			return err
+		}
+		b.table.compare(fmt.Sprintf("CPU per query, µs, 100 KB, %s, %d/s, TLS", c.name, rate), all, cpuOf, goal{"peer", c.goal})
 	}
-	return err
+	return nil
 }
 
 // faults plays all scenarios at once, each gateway on a network of its own: at
@@ -139,8 +158,8 @@ func (b *bench) play(ctx context.Context, c contender, scenario devnet.Scenario)
 }
 
 func (b *bench) hedging(ctx context.Context) error {
-	hedged, parallel := b.ours, b.ours
-	hedged.settings, parallel.name = map[string]any{"fanout": "hedged"}, "parallel"
+	hedged, parallel := b.ours.with("fanout", "hedged"), b.ours
+	parallel.name = "parallel"
 	all, err := b.compare(ctx, devnet.Scenarios()[0].Options, workload{rate: b.rate / 4, duration: b.window}, hedged, parallel, direct)
 	if err != nil {
 		return err

@@ -36,7 +36,7 @@ func medianOf(runs []result, figure func(result) float64) float64 {
 }
 
 func (t *table) compare(measure string, all results, figure func(result) float64, goals ...goal) {
-	cells := []string{measure, cell(all["gateway"], figure), cell(all["peer"], figure), cell(all["floor"], figure)}
+	cells := []string{measure, cell(all["gateway"], figure), cell(all["peer"], figure)}
 	var verdicts []string
 	for _, g := range goals {
 		if other := all[g.against]; other != nil {
@@ -55,7 +55,7 @@ func (t *table) bound(measure string, runs []result, figure func(result) float64
 	if worst > most {
 		verdict = "**missed**"
 	}
-	t.rows = append(t.rows, fmt.Sprintf("| %s | %s |  |  | at worst %s, goal %s %s |", measure, cell(runs, figure), number(worst), number(most), verdict))
+	t.rows = append(t.rows, fmt.Sprintf("| %s | %s |  | at worst %s, goal %s %s |", measure, cell(runs, figure), number(worst), number(most), verdict))
 }
 
 // cell gives a figure with the work behind it, since doing less is not being faster.
@@ -66,6 +66,9 @@ func cell(runs []result, figure func(result) float64) string {
 	text := fmt.Sprintf("%s (%.2f)", number(medianOf(runs, figure)), medianOf(runs, func(r result) float64 { return r.requests }))
 	if failed := medianOf(runs, func(r result) float64 { return r.failed }); failed > 0 {
 		text += fmt.Sprintf(", %.0f failed", failed)
+	}
+	if shed := medianOf(runs, func(r result) float64 { return r.shed }); shed > 0 {
+		text += fmt.Sprintf(", %.0f shed", shed)
 	}
 	if stolen := medianOf(runs, func(r result) float64 { return r.stolen }); stolen > toleratedSteal {
 		text += fmt.Sprintf(", %.0f%% stolen", 100*stolen)
@@ -91,7 +94,7 @@ func (g goal) judge(ours, other []result, figure func(result) float64) string {
 	}
 	ratio := median(ratios)
 	text := fmt.Sprintf("%.2f × %s", ratio, g.against)
-	if g.against != "peer" && g.against != "floor" {
+	if g.against != "peer" {
 		text += " (" + number(medianOf(other, figure)) + ")"
 	}
 	switch {
@@ -105,6 +108,6 @@ func (g goal) judge(ours, other []result, figure func(result) float64) string {
 }
 
 func (t *table) print(out io.Writer) {
-	fmt.Fprintln(out, "| Measure (indexer requests a query) | Gateway | Peer | Floor | Ratio and goal |\n|---|---|---|---|---|")
+	fmt.Fprintln(out, "| Measure (indexer requests a query) | Gateway | Peer | Ratio and goal |\n|---|---|---|---|")
 	fmt.Fprintln(out, strings.Join(t.rows, "\n"))
 }

@@ -10,6 +10,12 @@ import (
 	"graphgateway/internal/devnet"
 )
 
+// The gateway's defaults.
+const (
+	discoveryInterval = 30 * time.Second
+	wholeReadEvery    = 40 * discoveryInterval
+)
+
 // startTopology starts a network of so many times the real one's size.
 func startTopology(scale int) (*devnet.Network, error) {
 	network, err := devnet.Start(devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000, Topology: devnet.Topology{
@@ -24,48 +30,62 @@ func startTopology(scale int) (*devnet.Network, error) {
 	return network, nil
 }
 
-func (b *bench) topologies(ctx context.Context) error {
-	networks := map[bool]*devnet.Network{} // by contender.tenfold
-	for tenfold, scale := range map[bool]int{false: 1, true: 10} {
-		network, err := startTopology(scale)
-		if err != nil {
-			return err
-		}
-		defer network.Close()
-		networks[tenfold] = network
-	}
-	// The goals of the tenfold size compare the gateway with itself.
-	contenders := append(b.gateways(),
-		contender{name: "10×", binary: b.ours.binary, tenfold: true},
-		contender{name: "paused", binary: b.ours.binary, paused: true},
-		contender{name: "10× paused", binary: b.ours.binary, tenfold: true, paused: true})
-	all, err := b.alternate(contenders, func(c contender) (result, error) {
-		network := networks[c.tenfold]
-		// Long enough for one whole refresh under load.
-		w := workload{rate: b.rate / 4, duration: 45 * time.Second, scrape: true, subgraphs: network.FillerSubgraphs()}
-		if c.paused {
-			w.duration = 2 * b.window
-		}
-		return b.trial(ctx, c, network, w, nil)
-	})
-	if err == nil {
-		b.table.topologies(all, b.rate/4)
-	}
-	return err
+// churn makes news for the next read of the network subgraph, as the real one always has.
+func churn(network *devnet.Network) {
+	network.AddUnpublished(network.Indexers()[0])
+	network.PublishVersionOn(7*24*time.Hour, network.Indexers()[0])
 }
 
-func (t *table) topologies(all results, rate int) {
-	peak, scraped := func(r result) float64 { return r.peakMB }, func(r result) float64 { return r.scrapedMB }
-	t.compare("Peak memory, MB, 1× topology", all, peak, goal{"peer", 0.5})
-	t.compare("Of that, not mapped from files", all, func(r result) float64 { return r.anonymousMB }, goal{against: "peer"})
-	t.compare("Peak memory once the metrics are scraped, MB", all, scraped, goal{against: "peer"})
-	t.compare(fmt.Sprintf("CPU per query, µs, 1× topology, %d/s", rate), all, cpuOf, goal{against: "peer"})
+func (b *bench) topology(ctx context.Context) error {
+	network, err := startTopology(1)
+	if err != nil {
+		return err
+	}
+	defer network.Close()
+	// Long enough for one refresh under load.
+	w := workload{rate: b.rate / 4, duration: 45 * time.Second, scrape: true, subgraphs: network.FillerSubgraphs()}
+	all, err := b.alternate(b.gateways(), func(c contender) (result, error) {
+		return b.trial(ctx, c, network, w, func() { churn(network) })
+	})
+	if err != nil {
+		return err
+	}
+	b.table.compare("Peak memory, MB", all, func(r result) float64 { return r.peakMB }, goal{"peer", 0.5})
+	b.table.compare("The same, were all of the binary resident", all, func(r result) float64 { return r.anonymousMB + r.binaryMB }, goal{"peer", 0.5})
+	b.table.compare("Of that, not mapped from files", all, func(r result) float64 { return r.anonymousMB }, goal{against: "peer"})
+	b.table.compare("Peak memory once the metrics are scraped, MB", all, func(r result) float64 { return r.scrapedMB }, goal{against: "peer"})
+	b.table.compare(fmt.Sprintf("CPU per query, µs, real topology, %d/s", w.rate), all, cpuOf, goal{against: "peer"})
+	return nil
+}
 
-	grown, growth, level := results{"gateway": all["10×"], "1×": all["gateway"]}, goal{"1×", 10}, goal{"1×", 1.1}
-	t.compare("10× topology: CPU per query, discovery paused, µs", results{"gateway": all["10× paused"], "1×": all["paused"]}, cpuOf, level)
-	t.compare("10× topology: CPU per query, discovery included, µs", grown, cpuOf, level)
-	t.compare("10× topology: peak memory, MB", grown, peak, growth)
-	t.compare("10× topology: CPU of a first read and probes, s", grown, func(r result) float64 { return r.startupCPU }, growth)
-	t.compare("10× topology: start to first answer, s", grown, func(r result) float64 { return r.startupSeconds }, growth)
-	t.compare("10× topology: time of a read, s", grown, func(r result) float64 { return r.refreshSeconds }, growth)
+// tenfold measures an idle gateway for two intervals with news in each. It adds their share of
+// a whole read, for which it takes all the CPU of the start.
+func (b *bench) tenfold(ctx context.Context) error {
+	network, err := startTopology(10)
+	if err != nil {
+		return err
+	}
+	defer network.Close()
+	all, err := b.alternate([]contender{b.ours}, func(c contender) (result, error) {
+		r, err := b.start(ctx, c, network)
+		if err != nil {
+			return result{}, err
+		}
+		defer r.stop()
+		time.Sleep(discoveryInterval / 2) // probes spread out, and the topology is saved
+		start := r.cpuTime()
+		for range 2 {
+			churn(network)
+			time.Sleep(discoveryInterval)
+		}
+		share := (r.cpuTime()-start).Seconds()/(2*discoveryInterval.Seconds()) + r.startupCPU.Seconds()/wholeReadEvery.Seconds()
+		return result{cpu: 100 * share, peakMB: r.megabytes("VmHWM"), startupSeconds: r.startup.Seconds()}, ctx.Err()
+	})
+	if err != nil {
+		return err
+	}
+	b.table.bound("10× topology: idle CPU, %", all["gateway"], cpuOf, 2)
+	b.table.compare("10× topology: peak memory, MB", all, func(r result) float64 { return r.peakMB })
+	b.table.compare("10× topology: start to first answer, s", all, func(r result) float64 { return r.startupSeconds })
+	return nil
 }
