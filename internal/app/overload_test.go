@@ -140,6 +140,13 @@ func TestOurOwnDelayCostsIndexersNothing(t *testing.T) {
 		if sent := b.receipts() - receipts; answered == 0 || sent > int(total) || slowest() > before*1.1 {
 			t.Errorf("%d answers took %d requests, and the slowest latency went from %.0f to %.0f ms", total, sent, before, slowest())
 		}
+
+		for _, indexer := range b.Net.Indexers() {
+			indexer.SetLatency(3 * time.Second)
+		}
+		if b.offer(t, 200, 5*time.Millisecond, devnet.APIKey); slowest() < 2*before {
+			t.Errorf("our delay hid indexers that take 3 s: the slowest latency is %.0f ms", slowest())
+		}
 	})
 }
 

@@ -102,7 +102,10 @@ func (s *search) record(a *attempt, verdict standing.Verdict, now time.Time) {
 		result.Latency = min(result.Latency, c.Late)
 	}
 	if s.slack > 0 {
-		result.Latency = -1
+		// Only slowness that our own delay cannot explain is the indexer's.
+		if result.Latency -= s.slack; result.Latency < c.Overdue {
+			result.Latency = -1
+		}
 	}
 	before := c.version.page.Record(c.indexing.Indexer, &result, now)
 	if verdict != standing.Unpaid {
