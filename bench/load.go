@@ -10,6 +10,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"os"
 	"runtime"
 	"slices"
 	"strconv"
@@ -103,6 +104,7 @@ type result struct {
 	shed, shedP99  float64 // which count neither as failed nor in p50 and p99
 	requests, fees float64 // a query: receipts that indexers saw, and their µGRT
 	hits, misses   float64 // the shares of queries whose graph-cache header says so
+	loadBusy       float64 // the share of a CPU that the load and the indexers took
 	stolen         float64 // the share of the machine's CPU time that a hypervisor took
 
 	peakMB      float64
@@ -124,6 +126,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	random, room := rand.New(rand.NewPCG(1, uint64(len(replies)))), make(chan struct{}, maxOutstanding)
 	receiptsBefore, feesBefore := network.Totals()
 	cpu, stolen, began := r.cpuTime(), stolenTime(), time.Now()
+	own := cpuTimeOf(os.Getpid())
 	var anonymous float64
 	var clients sync.WaitGroup
 	for i := 0; i < len(replies) && ctx.Err() == nil; i++ {
@@ -157,7 +160,7 @@ func (r *running) measure(ctx context.Context, client *http.Client, network *dev
 	out.peakMB, out.startupSeconds = r.megabytes("VmHWM"), r.startup.Seconds()
 	out.stolen = float64(stolenTime()-stolen) / float64(time.Since(began)) / float64(runtime.NumCPU())
 	out.laterP99 = summarize(replies[len(replies)/4:]).p99
-	out.sent, out.seconds = count, took.Seconds()
+	out.sent, out.seconds, out.loadBusy = count, took.Seconds(), (cpuTimeOf(os.Getpid())-own).Seconds()/took.Seconds()
 	out.anonymousMB = max(anonymous, r.megabytes("RssAnon"))
 	out.cpu = float64(cpu.Microseconds()) / count
 	return out

@@ -56,6 +56,7 @@ func (t *table) flood(at string, all results) {
 	runs := all["gateway"]
 	t.compare(at+"capacity, queries a second", all, func(r result) float64 { return r.capacity })
 	t.compare(at+"offered, times that", all, func(r result) float64 { return r.offered / r.capacity })
+	t.compare(at+"the load's own CPU, %", all, func(r result) float64 { return 100 * r.loadBusy })
 	t.bound(at+"capacity lost, %", runs, func(r result) float64 { return 100 * (1 - r.answered/r.capacity) }, 10)
 	t.bound(at+"added p99 of answers, ms", runs, func(r result) float64 { return r.p99 - r.unloadedP99 }, 250)
 	t.bound(at+"the same, after the first quarter", runs, func(r result) float64 { return r.laterP99 - r.unloadedP99 }, 250)

@@ -182,11 +182,16 @@ func evict(binary string) error {
 
 // cpuTime is the user and system time of all the process's threads.
 func (r *running) cpuTime() time.Duration {
-	var used unix.Timespec
-	if r.command != nil {
-		// The id of a process's CPU clock, as clock_getcpuclockid(3) makes it.
-		_ = unix.ClockGettime(int32(^r.command.Process.Pid<<3|2), &used) // zero once it has exited
+	if r.command == nil {
+		return 0
 	}
+	return cpuTimeOf(r.command.Process.Pid)
+}
+
+func cpuTimeOf(pid int) time.Duration {
+	var used unix.Timespec
+	// The id of a process's CPU clock, as clock_getcpuclockid(3) makes it.
+	_ = unix.ClockGettime(int32(^pid<<3|2), &used) // zero once it has exited
 	return time.Duration(used.Nano())
 }
 

@@ -80,16 +80,17 @@ func (b *bench) smallAnswers(ctx context.Context) error {
 }
 
 func (b *bench) largeAnswers(ctx context.Context) error {
+	const blockTime = 250 * time.Millisecond // so that an indexer two blocks behind is still asked
 	for _, c := range []struct {
 		name  string
 		apart time.Duration
 		goal  float64
-	}{{"equal", 0, 0.4}, {"differing", time.Second, 0.6}} {
+	}{{"equal", 0, 0.4}, {"differing", blockTime, 0.6}} {
 		indexers, rate := threeIndexers(), max(b.rate/8, 1)
 		for i := range indexers {
 			indexers[i].Lag = time.Duration(i) * c.apart
 		}
-		all, err := b.compare(ctx, devnet.Options{Indexers: indexers, AnswerBytes: 100_000, TLS: b.certificate}, workload{rate: rate, duration: b.window}, b.gateways()...)
+		all, err := b.compare(ctx, devnet.Options{Indexers: indexers, AnswerBytes: 100_000, BlockTime: blockTime, TLS: b.certificate}, workload{rate: rate, duration: b.window}, b.gateways()...)
 		if err != nil {
 			return err
 		}

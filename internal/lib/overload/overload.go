@@ -25,12 +25,12 @@ import (
 
 const (
 	// Up to target nothing is shed. From steep on, even callers that send little soon are.
-	target, steep = 15 * time.Millisecond, 200 * time.Millisecond
+	target, steep = 10 * time.Millisecond, 200 * time.Millisecond
 
 	// Shedding starts when a delay above target grows past alarming, or lasts for lasting. After
 	// a stall it does neither. If no recent request has taken less than slow, it may be a burst
 	// of slow ones, which costs its time only once, and gets until burst.
-	alarming             = 2 * target
+	alarming             = 3 * target
 	lasting, slow, burst = 500 * time.Millisecond, time.Second, 2 * time.Second
 	// calmAfter is the time below target that ends an overload.
 	calmAfter = 500 * time.Millisecond
