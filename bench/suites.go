@@ -80,7 +80,7 @@ func (b *bench) smallAnswers(ctx context.Context) error {
 }
 
 func (b *bench) largeAnswers(ctx context.Context) error {
-	const blockTime = 250 * time.Millisecond // so that an indexer two blocks behind is still asked
+	const blockTime = 250 * time.Millisecond // both gateways ask a second indexer that is a block behind, but no third
 	for _, c := range []struct {
 		name  string
 		apart time.Duration

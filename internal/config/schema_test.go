@@ -145,7 +145,8 @@ func TestSchemaTellsGoodFilesFromBad(t *testing.T) {
 }
 
 func TestDocsShowTheSmallestSample(t *testing.T) {
-	own := sample("own.json")
+	own := sample("smallest.json")
+	equal(t, len(sampleHost().clean(t, own).OwnIndexers), 2)
 	equal(t, strings.Count(own, "\n") <= 15, true)
 	equal(t, strings.Contains(string(must(os.ReadFile(docsPath))), own), true)
 }

@@ -42,7 +42,7 @@ func (f *Follower) hear(body io.Reader) (status int, problem string) {
 	}
 	i := slices.IndexFunc(f.publishers, func(p *publisher) bool { return p.Address == signer })
 	if i < 0 {
-		return http.StatusForbidden, "the head is not signed by one of this gateway's publishers"
+		return http.StatusForbidden, "the head is not signed by one of this gateway's publishers, or its bytes have been changed"
 	}
 	if p := f.publishers[i]; announced.TimeMs > p.state.Load().Head.TimeMs {
 		select {

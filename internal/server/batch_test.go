@@ -19,6 +19,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/lib/overload"
 	"graphgateway/internal/server"
 	"graphgateway/internal/testkit/gatewaytest"
 )
@@ -187,7 +188,7 @@ func TestBatchKeepsOrderAndBytes(t *testing.T) {
 			t.Fatal(err)
 		}
 		client := gatewaytest.Direct(server.New(server.Options{
-			Serve: echo, Keys: keys, MaxInFlight: 10, MaxRequestBytes: 1 << 20, Log: slog.New(slog.DiscardHandler),
+			Serve: echo, Keys: keys, Gate: overload.NewGate(), MaxInFlight: 10, MaxRequestBytes: 1 << 20, Log: slog.New(slog.DiscardHandler),
 		}))
 		members := []string{`{"a":` + strings.Repeat(" ", 100_000) + `1.50}`, `"panic"`, `"two"`, "{\n\"\\u0062\" : \"<\"}"}
 		codes, answers := codesOf(t, client.Do(t, http.MethodPost, "/api/subgraphs/id/a", batchOf(members...)))

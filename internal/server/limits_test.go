@@ -13,6 +13,7 @@ import (
 	"graphgateway/auth"
 	"graphgateway/internal/devnet"
 	"graphgateway/internal/dispatch"
+	"graphgateway/internal/lib/overload"
 	"graphgateway/internal/server"
 	"graphgateway/internal/testkit/gatewaytest"
 )
@@ -100,7 +101,7 @@ func TestPanicCostsOneRequest(t *testing.T) {
 		t.Fatal(err)
 	}
 	client := gatewaytest.Direct(server.New(server.Options{
-		Serve: panicking, Keys: keys, MaxInFlight: 1, MaxRequestBytes: 1000, Log: slog.New(slog.DiscardHandler),
+		Serve: panicking, Keys: keys, Gate: overload.NewGate(), MaxInFlight: 1, MaxRequestBytes: 1000, Log: slog.New(slog.DiscardHandler),
 	}))
 	if failure := client.Post(t, "/api/subgraphs/id/a", "boom").Failure(); failure == nil || failure.Extensions.Code != "INTERNAL" {
 		t.Errorf("got %+v", failure)
