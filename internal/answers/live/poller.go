@@ -10,6 +10,7 @@ import (
 	"graphgateway/internal/chain"
 	"graphgateway/internal/dispatch"
 	"graphgateway/internal/graphql"
+	"graphgateway/internal/lib/clock"
 )
 
 const (
@@ -64,7 +65,7 @@ func newPoller(h *Hub, key pollerKey, q *dispatch.Query, wishes dispatch.Wishes)
 func (p *poller) run(ctx context.Context) {
 	// Apart from the polls, which may take a minute.
 	p.hub.running.Go(func() {
-		for sleep(ctx, reviewEvery) {
+		for clock.Sleep(ctx, reviewEvery) {
 			p.review()
 		}
 	})
@@ -73,16 +74,7 @@ func (p *poller) run(ctx context.Context) {
 		if wait <= 0 {
 			p.poll(ctx)
 		}
-		sleep(ctx, min(wait, glanceEvery))
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
+		clock.Sleep(ctx, min(wait, glanceEvery))
 	}
 }
 
