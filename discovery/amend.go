@@ -1,39 +1,24 @@
 package discovery
 
 import (
-	"context"
 	"slices"
 
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
 )
 
-// amend applies what has changed in the network subgraph. The snapshot is the only record
-// of the rest.
-func (s *Service) amend(ctx context.Context, u *topology.Update) {
-	s.installing.Lock()
-	defer s.installing.Unlock()
-	s.mu.Lock()
-	current, unpaid := s.current, s.unpaidOffers()
-	if u.Empty() {
-		defer s.mu.Unlock()
-		c := *current.catalog
-		c.block = u.Block
-		s.publish(&Snapshot{&c, current.indexers, current.pages})
-		return
+// offersAfter returns the offers of the network's indexers that have an allocation after u.
+func offersAfter(current *Snapshot, u *topology.Update) (offers []*offer) {
+	if u.Whole {
+		for _, r := range u.Indexers {
+			offers = append(offers, newOffer(&u.Topology, r))
+		}
+		return offers
 	}
-	s.mu.Unlock()
-
-	t, offers := current.catalog.unpack(), append(amendedOffers(current, u), unpaid...)
-	t.Amend(u)
-	c := newCatalog(t, offers, s.aliases, s.opts.ChainAliases)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.publishAll(ctx, c, offers)
-}
-
-// amendedOffers returns the offers of the network's indexers that have an allocation after u.
-func amendedOffers(current *Snapshot, u *topology.Update) (offers []*offer) {
+	closed := map[graph.AllocationID]bool{}
+	for _, id := range u.Closed {
+		closed[id] = true
+	}
 	changed := map[graph.IndexerID]bool{}
 	for _, r := range u.Indexers {
 		changed[r.ID] = true
@@ -41,7 +26,7 @@ func amendedOffers(current *Snapshot, u *topology.Update) (offers []*offer) {
 		if indexer := current.Indexer(r.ID); indexer != nil {
 			old = indexer.offer
 		}
-		if o := old.amended(r, u); len(o.allocations) > 0 {
+		if o := old.amended(r, u, closed); len(o.allocations) > 0 {
 			offers = append(offers, o)
 		}
 	}
@@ -54,16 +39,13 @@ func amendedOffers(current *Snapshot, u *topology.Update) (offers []*offer) {
 }
 
 // amended returns the offer with r's URL, stake and allocations, and without the closed ones.
-func (o *offer) amended(r topology.Registration, u *topology.Update) *offer {
+func (o *offer) amended(r topology.Registration, u *topology.Update, closed map[graph.AllocationID]bool) *offer {
 	t := &topology.Topology{Block: u.Block}
 	taken := map[graph.AllocationID]bool{}
-	for _, id := range u.Closed {
-		taken[id] = true
-	}
 	changed := r.Allocations
 	r.Allocations = nil
 	take := func(a topology.Allocation, deployment func(uint32) graph.DeploymentID) {
-		if taken[a.ID] {
+		if taken[a.ID] || closed[a.ID] {
 			return
 		}
 		if taken[a.ID] = true; a.Deployment != topology.NoDeployment {

@@ -75,10 +75,10 @@ func worldOfScale(scale int) Options {
 func refreshTopology(b *testing.B, s *Service) *topology.Topology {
 	ended, cancel := context.WithCancel(b.Context())
 	cancel()
-	read := &must(s.trusted.Read(b.Context(), true)).Topology
+	read := must(s.trusted.Read(b.Context(), true))
 	s.install(ended, read)
 	s.workers.Wait()
-	return read
+	return &read.Topology
 }
 
 // measure adds CPU time, which a busy machine distorts less than the wall clock.
@@ -124,7 +124,7 @@ func benchmarkRefresh(b *testing.B, s *Service) {
 // benchmarkAmend applies one subgraph's deprecation.
 func benchmarkAmend(b *testing.B, s *Service) {
 	u := &topology.Update{Retired: []graph.SubgraphID{sub(0)}}
-	measure(b, func() { s.amend(b.Context(), u) })
+	measure(b, func() { s.install(b.Context(), u) })
 }
 
 // benchmarkPublish publishes the probe of an indexer with 125 deployments.

@@ -33,9 +33,13 @@ func largeTopology() *topology.Topology {
 	return t
 }
 
+func catalogOf(t *topology.Topology) *catalog {
+	return new(catalog).merged(&topology.Update{Topology: *t}, nil, nil, nil)
+}
+
 func TestTheCatalogHoldsAllOfALargeTopology(t *testing.T) {
 	read := largeTopology()
-	snapshot := emptySnapshot(newCatalog(largeTopology(), nil, nil, nil))
+	snapshot := emptySnapshot(catalogOf(largeTopology()))
 	publishers := map[graph.DeploymentID][]graph.SubgraphID{}
 	for _, l := range read.Subgraphs {
 		newer, older := read.Deployments[l.Versions[0]].ID, read.Deployments[l.Versions[1]].ID

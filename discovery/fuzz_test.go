@@ -33,7 +33,7 @@ func FuzzProbe(f *testing.F) {
 		for _, own := range []bool{false, true} {
 			o := (&offer{url: mustURL("http://a/"), own: own}).holding([]Holding{{ID: dep(0)}, {ID: dep(1)}})
 			p := &probe{
-				opts: &opts, snapshot: emptySnapshot(newCatalog(&topology.Topology{}, nil, nil, nil)), models: newModelTable(), peer: peer.Peer{Client: opts.IndexerClient, URL: o.url},
+				opts: &opts, snapshot: emptySnapshot(&catalog{}), models: newModelTable(), peer: peer.Peer{Client: opts.IndexerClient, URL: o.url},
 				poiKeys: []poiKey{{dep(0), 5}}, answered: func() {}, report: report{offer: o},
 			}
 			err := p.run(t.Context())
@@ -55,8 +55,8 @@ func FuzzProbe(f *testing.F) {
 // checkBuilds fails unless a topology makes a catalog that holds all it names.
 func checkBuilds(t *testing.T, read *topology.Topology) {
 	t.Helper()
-	offers := offersOf(read)
-	snapshot := emptySnapshot(newCatalog(read, offers, nil, nil))
+	snapshot := emptySnapshot(catalogOf(read))
+	offers := offersAfter(snapshot, &topology.Update{Topology: *read, Whole: true})
 	for subgraph := range snapshot.Subgraphs() {
 		for _, id := range subgraph.Versions {
 			equal(t, "a version is known", snapshot.Deployment(id) != nil, true)

@@ -81,27 +81,34 @@ func (s *Service) relist(ctx context.Context, m *member) {
 
 	s.installing.Lock()
 	defer s.installing.Unlock()
+	if s.noteList(m, old.name, listed, err) {
+		s.republish()
+	}
+}
+
+// noteList reports whether the list changes the catalog. The caller holds installing.
+func (s *Service) noteList(m *member, name string, listed []Holding, err error) (changed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	i := slices.IndexFunc(s.own, func(own OwnIndexer) bool { return own.Name == old.name })
+	i := slices.IndexFunc(s.own, func(own OwnIndexer) bool { return own.Name == name })
 	if m.retired || i < 0 || s.running == nil {
-		return
+		return false
 	}
 	if err != nil {
 		failure := "status_url: " + err.Error()
 		if m.listFailure != failure {
-			s.opts.Logger.Warn("could not read what an own indexer holds", "name", old.name, "error", failure)
+			s.opts.Logger.Warn("could not read what an own indexer holds", "name", name, "error", failure)
 		}
 		m.listFailure = failure
-		return
+		return false
 	}
 	m.listFailure, m.listed = "", listed
 	next := s.ownOffer(s.own[i])
-	if slices.EqualFunc(next.holdings, m.offer.holdings, func(a, b Holding) bool { return a.ID == b.ID && a.Chain == b.Chain }) {
+	changed = !slices.EqualFunc(next.holdings, m.offer.holdings, func(a, b Holding) bool { return a.ID == b.ID && a.Chain == b.Chain })
+	if !changed {
 		m.setOffer(next) // the probe that follows publishes it
-	} else {
-		s.republish()
 	}
+	return changed
 }
 
 // layOver sets what only the status API or an advertisement tells.

@@ -50,14 +50,6 @@ func byPreference(a, b topology.Allocation) int {
 	}
 }
 
-func offersOf(t *topology.Topology) []*offer {
-	offers := make([]*offer, len(t.Indexers))
-	for i, r := range t.Indexers {
-		offers[i] = newOffer(t, r)
-	}
-	return offers
-}
-
 func newOffer(t *topology.Topology, r topology.Registration) *offer {
 	o := &offer{id: r.ID, block: t.Block.Number}
 	o.stake, _ = graph.ParseWei(r.Stake) // an unreadable stake counts as none

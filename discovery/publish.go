@@ -11,46 +11,50 @@ import (
 	"graphgateway/graph"
 )
 
-// install replaces the topology, and starts and stops probing to match it.
-func (s *Service) install(ctx context.Context, t *topology.Topology) {
+// install applies a read of the network subgraph.
+func (s *Service) install(ctx context.Context, u *topology.Update) {
 	s.installing.Lock()
 	defer s.installing.Unlock()
 	if ctx.Err() == nil {
 		s.running = ctx
 	}
-	s.mu.Lock()
-	unpaid := s.unpaidOffers()
-	s.mu.Unlock()
-	offers := append(offersOf(t), unpaid...)
-	c := newCatalog(t, offers, s.aliases, s.opts.ChainAliases)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.publishAll(ctx, c, offers)
+	s.apply(ctx, u)
 }
 
-// publishAll draws a snapshot afresh, with a member for each offer. The caller holds mu.
-func (s *Service) publishAll(ctx context.Context, c *catalog, offers []*offer) {
-	d := newDraft(emptySnapshot(c))
+// apply publishes an update beside the present unpaid indexers and aliases, and starts and
+// stops probing to match. The snapshot is the only record of the rest. The caller holds installing.
+func (s *Service) apply(ctx context.Context, u *topology.Update) {
+	s.mu.Lock()
+	current, unpaid := s.current, s.unpaidOffers()
+	s.mu.Unlock()
+	offers := append(offersAfter(current, u), unpaid...)
+	c := current.catalog.merged(u, unpaid, s.aliases, s.opts.ChainAliases)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	d := newDraft(s.current.movedTo(c))
 	former, now := s.members, time.Now()
 	s.members = make(map[graph.IndexerID]*member, len(offers))
 	for _, o := range offers {
 		m := former[o.id]
 		delete(former, o.id)
+		drawn := false
 		switch {
 		case m == nil:
 			m = s.admit(ctx, o)
 		case m.offer == o:
+			drawn = !m.reread && !o.unpaid() // those depend on what the catalog knows
 		case m.reread && m.offer.block > o.block: // read while this topology was being paged
 			m.reread = false
 		default:
 			m.setOffer(o)
 		}
-		s.members[o.id] = m
-		if s.draw(d, m, &report{}, now) {
+		if s.members[o.id] = m; !drawn && s.draw(d, m, &report{}, now) {
 			m.bell.ring()
 		}
 	}
-	for _, m := range former {
+	for id, m := range former {
+		d.removeIndexer(id)
 		m.retired = true
 		m.stop()
 	}
@@ -61,13 +65,6 @@ func (s *Service) publishAll(ctx context.Context, c *catalog, offers []*offer) {
 // The caller holds mu.
 func (s *Service) redraw(m *member, r *report) (unaskedPairs bool) {
 	d := newDraft(s.current)
-	if old := s.current.Indexer(m.offer.id); old.offer != m.offer {
-		for _, p := range old.offer.pairs {
-			if _, kept := m.offer.find(p.deployment); !kept {
-				d.removeIndexing(p.deployment, old.ID)
-			}
-		}
-	}
 	unaskedPairs = s.draw(d, m, r, time.Now())
 	s.publish(d.next)
 	return unaskedPairs
@@ -78,6 +75,7 @@ func (s *Service) redraw(m *member, r *report) (unaskedPairs bool) {
 // earlier probes found, so r is laid over it. The caller holds mu.
 func (s *Service) draw(d draft, m *member, r *report, now time.Time) (unaskedPairs bool) {
 	indexer := m.indexer(s.current.Indexer(m.offer.id), now)
+	d.withdraw(indexer.ID, m.offer)
 	d.setIndexer(indexer)
 	indexings := make([]Indexing, len(m.offer.pairs))
 	for i, p := range m.offer.pairs {

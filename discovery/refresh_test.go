@@ -85,7 +85,7 @@ func TestASlowWholeReadDoesNotUndoARefresh(t *testing.T) {
 		var fresh graph.AllocationID
 		w.edit(func() { fresh = w.allocate(x, dep(0), "900") })
 		<-s.Refresh(x.id, true)
-		s.install(t.Context(), &old.Topology)
+		s.install(t.Context(), old)
 		equal(t, "allocation", pairOf(t, s, x.id, dep(0)).Allocation, fresh)
 	})
 }

@@ -78,17 +78,22 @@ func TestSetOwnKeepsWhatIsKnown(t *testing.T) {
 	})
 }
 
-func TestACatalogSurvivesUnpacking(t *testing.T) {
-	network := &topology.Topology{
+func TestACatalogKeepsTheNetworkAsUnpaidIndexersComeAndGo(t *testing.T) {
+	network := &topology.Update{Topology: topology.Topology{
 		Deployments: []topology.Manifest{{ID: dep(0), Network: "a", StartBlock: 5}, {ID: dep(1), Network: "b"}, {ID: dep(2), Network: "a"}},
 		Subgraphs:   []topology.Lineage{{ID: sub(0), Versions: []uint32{1, 2, 0}}, {ID: sub(1), Versions: []uint32{1, 0}}, {ID: sub(2)}},
-	}
-	offers := []*offer{{pairs: []pair{{deployment: dep(2)}}}}
-	offers = append(offers, (&offer{own: true}).holding([]Holding{{ID: dep(0)}, {ID: dep(4)}, {ID: dep(5), Chain: "b"}}))
+	}}
+	own := []*offer{(&offer{own: true}).holding([]Holding{{ID: dep(0)}, {ID: dep(4)}, {ID: dep(5), Chain: "b"}})}
 	chainAliases := map[string]string{"a": "b", "b": "c"}
-	want := newCatalog(network, offers, nil, chainAliases)
-	equal(t, "deployments of the network", len(want.unpack().Deployments), 3)
-	if got := newCatalog(want.unpack(), offers, nil, chainAliases); !reflect.DeepEqual(got, want) {
-		t.Errorf("got  %+v\nwant %+v", got, want)
+	alone, joined := new(catalog).merged(network, nil, nil, chainAliases), new(catalog).merged(network, own, nil, chainAliases)
+	equal(t, "deployments", len(joined.deployments), 5)
+	for name, c := range map[string][2]*catalog{
+		"come": {alone.merged(&topology.Update{}, own, nil, chainAliases), joined},
+		"stay": {joined.merged(&topology.Update{}, own, nil, chainAliases), joined},
+		"go":   {joined.merged(&topology.Update{}, nil, nil, chainAliases), alone},
+	} {
+		if !reflect.DeepEqual(c[0], c[1]) {
+			t.Errorf("as they %s:\ngot  %+v\nwant %+v", name, c[0], c[1])
+		}
 	}
 }

@@ -108,7 +108,7 @@ func (s *Service) restore(ctx context.Context) (saved bool) {
 			s.opts.Logger.Warn("ignoring the saved topology", "error", err)
 		}
 	}
-	s.install(ctx, t)
+	s.install(ctx, &topology.Update{Topology: *t, Whole: true})
 	return saved
 }
 
@@ -132,14 +132,14 @@ func (s *Service) followNetwork(ctx context.Context, first firstRead) {
 			s.metrics.reads.observe(started, err)
 		case u.Whole:
 			failures, wholeAt = 0, started
-			s.install(ctx, &u.Topology)
+			s.install(ctx, u)
 			s.opts.Logger.Debug("read the network subgraph", "block", u.Block.Number,
 				"subgraphs", len(u.Subgraphs), "deployments", len(u.Deployments), "indexers", len(u.Indexers))
 			s.metrics.reads.observe(started, nil)
 			succeeded()
 		default:
 			failures = 0
-			s.amend(ctx, u)
+			s.install(ctx, u)
 			s.metrics.changes.observe(started, nil)
 		}
 		if tried(); err == nil && u.Whole && s.opts.DataDir != "" {

@@ -26,9 +26,22 @@ type page [pageLen]*Deployment
 // Subgraph returns a published, active subgraph.
 func (s *Snapshot) Subgraph(id graph.SubgraphID) *Subgraph {
 	if i, ok := s.catalog.findSubgraph(id); ok {
-		return s.catalog.subgraph(i)
+		return s.subgraphAt(i)
 	}
 	return nil
+}
+
+func (s *Snapshot) subgraphAt(i int) *Subgraph {
+	c := s.catalog
+	places := c.versionsOf(i)
+	newest := max(0, slices.IndexFunc(places, func(place uint32) bool { return s.offeredAt(int(place)) != nil }))
+	versions := make([]graph.DeploymentID, 0, len(places))
+	for _, place := range places {
+		if entry := &c.deployments[place]; entry.chain == c.deployments[places[newest]].chain {
+			versions = append(versions, entry.id)
+		}
+	}
+	return &Subgraph{ID: c.subgraphs[i].id, Versions: versions}
 }
 
 // Alias returns the deployments of one of Options.Aliases.
@@ -96,7 +109,7 @@ func (s *Snapshot) findIndexer(id graph.IndexerID) (int, bool) {
 func (s *Snapshot) Subgraphs() iter.Seq[*Subgraph] {
 	return func(yield func(*Subgraph) bool) {
 		for i := range s.catalog.subgraphs {
-			if !yield(s.catalog.subgraph(i)) {
+			if !yield(s.subgraphAt(i)) {
 				return
 			}
 		}
@@ -137,8 +150,10 @@ func (s *Snapshot) Indexings(id graph.IndexerID) iter.Seq2[*Deployment, *Indexin
 			return
 		}
 		for _, p := range indexer.offer.pairs {
-			if d := s.Deployment(p.deployment); d != nil && !yield(d, d.Indexing(id)) {
-				return
+			if d := s.Offered(p.deployment); d != nil {
+				if x := d.Indexing(id); x != nil && !yield(d, x) {
+					return
+				}
 			}
 		}
 	}
@@ -157,61 +172,4 @@ func (s *Snapshot) indexing(deployment graph.DeploymentID, indexer graph.Indexer
 
 func emptySnapshot(c *catalog) *Snapshot {
 	return &Snapshot{catalog: c, pages: make([]*page, len(c.deployments)/pageLen+1)}
-}
-
-// draft builds the successor of a snapshot, copying only what it changes.
-type draft struct{ base, next *Snapshot }
-
-func newDraft(base *Snapshot) draft {
-	return draft{base, &Snapshot{catalog: base.catalog, indexers: slices.Clone(base.indexers), pages: slices.Clone(base.pages)}}
-}
-
-func (d draft) setIndexer(indexer *Indexer) {
-	if i, ok := d.next.findIndexer(indexer.ID); ok {
-		d.next.indexers[i] = indexer
-	} else {
-		d.next.indexers = slices.Insert(d.next.indexers, i, indexer)
-	}
-}
-
-func (d draft) setIndexing(id graph.DeploymentID, x *Indexing) {
-	deployment := d.edit(id)
-	if deployment == nil {
-		return
-	}
-	if i, ok := deployment.findIndexing(x.Indexer.ID); ok {
-		deployment.Indexings[i] = x
-	} else {
-		deployment.Indexings = slices.Insert(deployment.Indexings, i, x)
-	}
-}
-
-func (d draft) removeIndexing(id graph.DeploymentID, indexer graph.IndexerID) {
-	if deployment := d.edit(id); deployment != nil {
-		deployment.Indexings = slices.DeleteFunc(deployment.Indexings, func(x *Indexing) bool { return x.Indexer.ID == indexer })
-	}
-}
-
-// edit returns the draft's own copy of a deployment, or nil if it is unknown.
-func (d draft) edit(id graph.DeploymentID) *Deployment {
-	i, ok := d.next.catalog.find(id)
-	if !ok {
-		return nil
-	}
-	if shared := d.base.pages[i/pageLen]; d.next.pages[i/pageLen] == shared {
-		own := new(page)
-		if shared != nil {
-			*own = *shared
-		}
-		d.next.pages[i/pageLen] = own
-	}
-	switch slot := &d.next.pages[i/pageLen][i%pageLen]; *slot {
-	case nil:
-		*slot = d.next.catalog.deployment(i)
-	case d.base.paged(i):
-		own := **slot
-		own.Indexings = slices.Clone(own.Indexings)
-		*slot = &own
-	}
-	return d.next.paged(i)
 }

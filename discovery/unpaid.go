@@ -17,11 +17,7 @@ func (s *Service) SetOwn(indexers []OwnIndexer, aliases map[string][]graph.Deplo
 	}
 	s.installing.Lock()
 	defer s.installing.Unlock()
-	if s.own, s.aliases = indexers, aliases; s.running == nil {
-		return nil
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.own, s.aliases = indexers, aliases
 	s.republish()
 	return nil
 }
@@ -37,24 +33,20 @@ func (s *Service) SetPartners(partners []Partner) {
 	}
 	s.installing.Lock()
 	defer s.installing.Unlock()
-	if s.partners = offers; s.running != nil {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.republish()
-	}
+	s.partners = offers
+	s.republish()
 }
 
 // republish joins the present unpaid indexers and aliases to the network as last read.
-// The caller holds installing and mu.
+// The caller holds installing.
 func (s *Service) republish() {
-	var offers []*offer
-	for _, indexer := range s.current.indexers {
-		if !indexer.Unpaid() {
-			offers = append(offers, indexer.offer)
-		}
+	if s.running == nil {
+		return
 	}
-	offers = append(offers, s.unpaidOffers()...)
-	s.publishAll(s.running, newCatalog(s.current.catalog.unpack(), offers, s.aliases, s.opts.ChainAliases), offers)
+	s.mu.Lock()
+	unchanged := &topology.Update{Topology: topology.Topology{Block: s.current.catalog.block}}
+	s.mu.Unlock()
+	s.apply(s.running, unchanged)
 }
 
 // unpaidOffers returns the own indexers' and the partners'. The caller holds installing and mu.
@@ -75,37 +67,4 @@ func (s *Service) ownOffer(own OwnIndexer) *offer {
 		holdings = append(holdings, Holding{ID: id})
 	}
 	return (&offer{id: own.ID(), url: own.URL, own: true, name: own.Name, token: own.Token, statusURL: own.StatusURL}).holding(holdings)
-}
-
-// unpack returns the network's deployments and subgraphs. Keeping the topology
-// that they came from would cost more memory than the catalog itself.
-func (c *catalog) unpack() *topology.Topology {
-	t := &topology.Topology{Block: c.block, Subgraphs: make([]topology.Lineage, len(c.subgraphs))}
-	places := make([]uint32, len(c.deployments))
-	for i, entry := range c.deployments {
-		if _, unpublished := slices.BinarySearch(c.unpublished, uint32(i)); !unpublished {
-			places[i] = uint32(len(t.Deployments))
-			t.Deployments = append(t.Deployments, topology.Manifest{ID: entry.id, Network: c.manifestNames[entry.chain], StartBlock: entry.startBlock})
-		}
-	}
-	var start uint32
-	for i, entry := range c.subgraphs {
-		l := &t.Subgraphs[i]
-		l.ID = entry.id
-		for _, version := range c.versions[start:entry.versionsEnd] {
-			l.Versions = append(l.Versions, places[version])
-		}
-		start = entry.versionsEnd
-	}
-	// Versions on other chains are known only by their publishers, and go last.
-	start = 0
-	for i, entry := range c.deployments {
-		for _, publisher := range c.publishers[start:entry.publishersEnd] {
-			if l := &t.Subgraphs[publisher]; !slices.Contains(l.Versions, places[i]) {
-				l.Versions = append(l.Versions, places[i])
-			}
-		}
-		start = entry.publishersEnd
-	}
-	return t
 }
