@@ -58,8 +58,8 @@ func (b *bench) topology(ctx context.Context) error {
 	return nil
 }
 
-// tenfold measures an idle gateway for two intervals with news in each. It adds their share of
-// a whole read, for which it takes all the CPU of the start.
+// tenfold measures an idle gateway for four intervals with news in each, and so for a garbage
+// collection. It adds their share of a whole read, for which it takes all the CPU of the start.
 func (b *bench) tenfold(ctx context.Context) error {
 	network, err := startTopology(10)
 	if err != nil {
@@ -74,11 +74,11 @@ func (b *bench) tenfold(ctx context.Context) error {
 		defer r.stop()
 		time.Sleep(discoveryInterval / 2) // probes spread out, and the topology is saved
 		start := r.cpuTime()
-		for range 2 {
+		for range 4 {
 			churn(network)
 			time.Sleep(discoveryInterval)
 		}
-		share := (r.cpuTime()-start).Seconds()/(2*discoveryInterval.Seconds()) + r.startupCPU.Seconds()/wholeReadEvery.Seconds()
+		share := (r.cpuTime()-start).Seconds()/(4*discoveryInterval.Seconds()) + r.startupCPU.Seconds()/wholeReadEvery.Seconds()
 		return result{cpu: 100 * share, peakMB: r.megabytes("VmHWM"), startupSeconds: r.startup.Seconds()}, ctx.Err()
 	})
 	if err != nil {

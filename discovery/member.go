@@ -12,10 +12,11 @@ type member struct {
 	bell *doorbell
 	stop context.CancelFunc
 
-	offer   *offer
-	reread  bool // offer is from a read of this indexer alone
-	retired bool
-	spread  bool // its probes have left the others' step
+	offer    *offer
+	reread   bool // offer is from a read of this indexer alone
+	retired  bool
+	spread   bool // its probes have left the others' step
+	routines int  // probes that came due, whether or not they asked anything
 	standing
 
 	// What an own indexer's status API last listed, and why it has failed since.
@@ -86,14 +87,20 @@ func (s *Service) visit(ctx context.Context, m *member, routine bool) time.Durat
 		reread.Go(func() { unaskedPairs = s.rereadOffer(ctx, m) })
 	}
 	s.relist(ctx, m)
-	s.probe(ctx, m)
+	s.probe(ctx, m, routine && request == nil)
 	if reread.Wait(); unaskedPairs {
-		s.probe(ctx, m)
+		s.probe(ctx, m, false)
 	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return m.pause(s.opts.Interval, time.Now())
+	now := time.Now()
+	pause := m.pause(s.opts.Interval, now)
+	if s.turns() > 1 {
+		// Most visits then ask nothing, and would cost less than waking the process for each.
+		pause = now.Add(pause).Truncate(s.opts.Interval / 30).Sub(now)
+	}
+	return pause
 }
 
 // pause returns the time until the next routine probe. After a failure it is

@@ -39,7 +39,7 @@ func (p *probe) sample() []int {
 	var used, idle []int
 	for i := range n {
 		i = (i + p.round*partnerSample) % n
-		if p.opts.InUse != nil && p.opts.InUse(p.offer.pairs[i].deployment) {
+		if p.inUse[p.offer.pairs[i].deployment] {
 			used = append(used, i)
 		} else {
 			idle = append(idle, i)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"log/slog"
 	"net"
 	"net/http"
@@ -56,9 +57,9 @@ type Options struct {
 
 	// ExpectPartners says that SetPartners will be called.
 	ExpectPartners bool
-	// InUse, if set, reports whether a deployment is being queried. Of a partner's
-	// many deployments, those are probed first.
-	InUse func(graph.DeploymentID) bool
+	// InUse, if set, lists the deployments that are being queried. On a network of over
+	// 16,000 pairs the others are probed less often, and of a partner's they come last.
+	InUse iter.Seq[graph.DeploymentID]
 
 	// IndexerClient probes partners and the network's indexers, which are strangers: it should
 	// guard what it dials. TrustedClient is for trusted and own indexers. The

@@ -41,6 +41,8 @@ type probe struct {
 	poiKeys  []poiKey // the proofs to ask for
 	answered func()   // called for each reply
 	round    int      // how many came before it
+	resting  bool     // it asks only about the pairs in use
+	inUse    inUse    // set if it is resting, or of a partner
 	ids      spelling
 
 	report

@@ -34,8 +34,11 @@ func (s *Service) apply(ctx context.Context, u *topology.Update) {
 	defer s.mu.Unlock()
 	d := newDraft(s.current.movedTo(c))
 	former, now := s.members, time.Now()
-	s.members = make(map[graph.IndexerID]*member, len(offers))
+	s.members, s.pairs = make(map[graph.IndexerID]*member, len(offers)), 0
 	for _, o := range offers {
+		if !o.unpaid() {
+			s.pairs += len(o.pairs)
+		}
 		m := former[o.id]
 		delete(former, o.id)
 		drawn := false

@@ -29,6 +29,7 @@ type Service struct {
 	metrics *metrics
 	stirred chan struct{} // signals progress of first probes
 
+	usage   usage
 	started atomic.Bool
 	workers sync.WaitGroup
 	visible atomic.Pointer[Snapshot] // nil until ready, then current; stored under mu
@@ -44,6 +45,7 @@ type Service struct {
 	mu         sync.Mutex
 	current    *Snapshot
 	members    map[graph.IndexerID]*member // one for each indexer of current
+	pairs      int                         // of the network's indexers, as last read
 	blocklist  blocklist
 	hosts      hosts.Blocklist
 	exclusions map[graph.Exclusion]*graph.Exclusion

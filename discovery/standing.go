@@ -29,10 +29,18 @@ type standing struct {
 }
 
 // probe questions an indexer and publishes what it says.
-func (s *Service) probe(ctx context.Context, m *member) {
-	p := s.prepare(m)
+func (s *Service) probe(ctx context.Context, m *member, routine bool) {
+	p := s.prepare(m, routine)
 	if p == nil {
 		return
+	}
+	if p.resting || p.offer.partner {
+		p.inUse = s.inUse(p.snapshot)
+	}
+	if p.resting {
+		if p.offer = p.offer.within(p.inUse); len(p.offer.pairs)+len(p.poiKeys) == 0 {
+			return
+		}
 	}
 	started := time.Now()
 	err := p.run(ctx)
@@ -57,7 +65,7 @@ func (s *Service) probe(ctx context.Context, m *member) {
 }
 
 // prepare returns nil if the indexer cannot be probed.
-func (s *Service) prepare(m *member) *probe {
+func (s *Service) prepare(m *member, routine bool) *probe {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if m.offer.url == nil {
@@ -67,6 +75,7 @@ func (s *Service) prepare(m *member) *probe {
 		opts: &s.opts, snapshot: s.current, hosts: s.hosts, models: s.models, answered: func() {},
 		peer:    peer.Peer{Client: s.opts.IndexerClient, URL: m.offer.url, Token: m.offer.token},
 		round:   m.rounds,
+		resting: routine && s.rests(m),
 		poiKeys: s.blocklist.duePOIs(m, time.Now()),
 		report:  report{offer: m.offer, software: m.software},
 	}

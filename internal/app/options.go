@@ -60,7 +60,7 @@ func (g *Gateway) discoveryOptions(chains *chain.Set) discovery.Options {
 		OwnIndexers:     ownIndexers(cfg),
 		Aliases:         cfg.Aliases,
 		ExpectPartners:  len(cfg.Publishers) > 0,
-		InUse:           func(id graph.DeploymentID) bool { return g.book.Peek(id) != nil },
+		InUse:           g.book.InUse(),
 		IndexerClient:   g.client.Guarded(),
 		TrustedClient:   g.client.Trusted(),
 		OnHead:          chains.Probed,

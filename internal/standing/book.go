@@ -102,6 +102,18 @@ func (b *Book) Peek(deployment graph.DeploymentID) *Page {
 	return page
 }
 
+// InUse lists the deployments that have had a query in the last hour.
+func (b *Book) InUse() iter.Seq[graph.DeploymentID] {
+	return func(yield func(graph.DeploymentID) bool) {
+		now := time.Now()
+		for deployment, page := range b.all() {
+			if now.Sub(page.UsedAt()) <= recordLife && !yield(deployment) {
+				return
+			}
+		}
+	}
+}
+
 func (b *Book) all() iter.Seq2[graph.DeploymentID, *Page] {
 	return func(yield func(graph.DeploymentID, *Page) bool) {
 		b.pages.Range(func(key, value any) bool {

@@ -16,7 +16,7 @@ const (
 	// sweepEvery is how long a change of status can go unnoticed, unless the
 	// network is so large that sweeps would take over 1/sweepShare of a CPU.
 	sweepEvery = 10 * time.Second
-	sweepShare = 200
+	sweepShare = 1000
 	pruneEvery = time.Minute
 )
 
