@@ -46,10 +46,6 @@ type reply struct {
 	latency       time.Duration
 }
 
-func newClient() *http.Client {
-	return &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: maxOutstanding, DisableCompression: true}, Timeout: queryLimit}
-}
-
 func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Network, subgraph graph.SubgraphID, query []byte) reply {
 	url := t.base + subgraph.String()
 	if t.direct {
@@ -87,7 +83,7 @@ func (t target) ask(ctx context.Context, client *http.Client, network *devnet.Ne
 // workload is queries at a fixed rate, sent whether or not the earlier ones have
 // been answered.
 type workload struct {
-	rate             int
+	rate, warmUpRate int // the same, unless the latter is set
 	warmUp, duration time.Duration
 	distinctEvery    int                // one request in so many has bytes that no other has; 0 for none
 	scrape           bool               // the metrics, once, afterwards
@@ -212,7 +208,7 @@ func (b *bench) trial(ctx context.Context, c contender, network *devnet.Network,
 	defer r.stop()
 	client := newClient()
 	defer client.CloseIdleConnections()
-	r.measure(ctx, client, network, workload{rate: w.rate, duration: cmp.Or(w.warmUp, 2*time.Second), distinctEvery: w.distinctEvery, subgraphs: w.subgraphs})
+	r.measure(ctx, client, network, workload{rate: cmp.Or(w.warmUpRate, w.rate), duration: cmp.Or(w.warmUp, 2*time.Second), distinctEvery: w.distinctEvery, subgraphs: w.subgraphs})
 	var beside sync.WaitGroup
 	if during != nil {
 		beside.Go(during)

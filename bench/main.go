@@ -50,6 +50,7 @@ var suites = []suite{
 	{"topology", (*bench).topology},
 	{"tenfold", (*bench).tenfold},
 	{"overload", (*bench).overload},
+	{"burst", (*bench).slowBurst},
 	{"faults", (*bench).faults},
 	{"hedged", (*bench).hedging},
 	{"cache", (*bench).caching},
@@ -72,7 +73,7 @@ func run(ctx context.Context) error {
 	flag.IntVar(&b.rate, "rate", 800, "queries a second with small answers")
 	flag.IntVar(&b.subscribers, "subscribers", 10_000, "subscribers to one query")
 	flag.DurationVar(&b.window, "window", 8*time.Second, "how long each CPU and latency run is measured")
-	only := flag.String("only", "small,large,topology,tenfold,overload,faults,hedged,cache,subscribers", "suites to run")
+	only := flag.String("only", "small,large,topology,tenfold,overload,burst,faults,hedged,cache,subscribers", "suites to run")
 	flag.Parse()
 	chosen := strings.Split(*only, ",")
 	for _, name := range chosen {

@@ -35,6 +35,27 @@ func (b *bench) overload(ctx context.Context) error {
 	return b.floods(ctx, 1, 2)
 }
 
+// slowBurst sends a thousand queries in a tenth of a second to indexers that were quick until then.
+func (b *bench) slowBurst(ctx context.Context) error {
+	all, err := b.alternate([]contender{b.ours}, func(c contender) (result, error) {
+		network, err := devnet.Start(devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000})
+		if err != nil {
+			return result{}, err
+		}
+		defer network.Close()
+		return b.trial(ctx, c, network, workload{rate: 10_000, duration: 100 * time.Millisecond, warmUpRate: 100}, func() {
+			for _, indexer := range network.Indexers() {
+				indexer.SetLatency(5 * time.Second)
+			}
+		})
+	})
+	if err != nil {
+		return err
+	}
+	b.table.bound("1,000 queries of 5 s: shed or failed", all["gateway"], func(r result) float64 { return r.shed + r.failed }, 0)
+	return nil
+}
+
 func (b *bench) floods(ctx context.Context, kilobytes int, multiples ...float64) error {
 	network, err := devnet.Start(devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000 * kilobytes})
 	if err != nil {

@@ -56,8 +56,8 @@ type Environment struct {
 	// Dial replaces the network that indexers, and x402's facilitator and Redis, are
 	// reached on. It is for tests.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
-	// Pipe replaces the one through which the gateway measures its own delay. With Dial
-	// and no Pipe it measures none, since a real pipe would stop fake time.
+	// Pipe replaces the one through which the gateway measures its own delay, as if on one CPU.
+	// With Dial and no Pipe it measures none, since a real pipe would stop fake time.
 	Pipe func() (io.ReadCloser, io.WriteCloser, error)
 	// DevPanel adds the switches of `gateway dev` to the console.
 	DevPanel console.Routes

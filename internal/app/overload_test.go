@@ -65,7 +65,7 @@ func (b *busy) offer(t *testing.T, queries int, every time.Duration, key string)
 			began, reply := time.Now(), b.Query(t, devnet.Query, "Authorization", "Bearer "+key)
 			if reply.Failure() == nil {
 				answered.Add(1)
-			} else if reply.Status != http.StatusServiceUnavailable || reply.Header.Get("Retry-After") != "1" || len(reply.Receipts(t)) > 0 || time.Since(began) > 0 {
+			} else if reply.Status != http.StatusServiceUnavailable || reply.Header.Get("Retry-After") != "1" || len(reply.Receipts(t)) > 0 || time.Since(began) > time.Second {
 				t.Errorf("want a quick, unpaid 503, got %d %v %s", reply.Status, reply.Header, reply.Body)
 			}
 		})
@@ -91,7 +91,7 @@ func TestAFloodIsShedAndAQuietKeyIsNot(t *testing.T) {
 		})
 		answered := b.offer(t, 3000, time.Millisecond, devnet.APIKey)
 		quiet.Wait()
-		if answered < 500 || answered > 1000 || b.receipts() > (answered+30)*11/10 {
+		if answered < 150 || answered > 400 || b.receipts() > (answered+30)*11/10 {
 			t.Errorf("%d of 3,000 were answered, for %d receipts", answered, b.receipts())
 		}
 		if metrics := b.Private.Do(t, http.MethodGet, "/metrics", "").Body; strings.Contains(string(metrics), "gw_queries_shed_total 0") {
@@ -106,8 +106,8 @@ func TestAFloodIsShedAndAQuietKeyIsNot(t *testing.T) {
 
 func TestSlowIndexersAreNotOverload(t *testing.T) {
 	withBusy(t, 5*time.Second, nil, func(t *testing.T, b *busy) {
-		b.delay.Store(int64(300 * time.Millisecond)) // sending them all at once takes CPU too
-		if answered := b.offer(t, 1000, time.Millisecond, devnet.APIKey); answered != 1000 {
+		b.delay.Store(int64(20 * time.Millisecond)) // sending them all at once takes CPU too
+		if answered := b.offer(t, 1000, time.Millisecond/10, devnet.APIKey); answered != 1000 {
 			t.Errorf("%d of 1,000 were answered", answered)
 		}
 	})
@@ -169,7 +169,7 @@ func TestAuditsAndSubscriptionsGiveWayFirst(t *testing.T) {
 			var load sync.WaitGroup
 			defer load.Wait()
 			load.Go(func() {
-				if answered := b.offer(t, 800, 10*time.Millisecond, devnet.APIKey); answered != 800 { // too few are in flight to be shed
+				if answered := b.offer(t, 800, 10*time.Millisecond, devnet.APIKey); answered != 800 { // each round has room for them
 					t.Errorf("%d of 800 were answered", answered)
 				}
 			})

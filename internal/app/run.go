@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime"
 	"strconv"
 	"time"
 
@@ -130,13 +131,14 @@ func (g *Gateway) backgroundParts() []func(context.Context) error {
 }
 
 func (g *Gateway) measureDelay(ctx context.Context) error {
-	pipe := g.env.Pipe
+	pipe, cpus := g.env.Pipe, 1
 	if pipe == nil {
+		cpus = runtime.GOMAXPROCS(0)
 		pipe = func() (io.ReadCloser, io.WriteCloser, error) { return os.Pipe() }
 	}
 	out, in, err := pipe()
 	if err == nil {
-		g.gate.Run(ctx, out, in)
+		g.gate.Run(ctx, out, in, cpus)
 	}
 	return err
 }

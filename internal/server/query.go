@@ -34,7 +34,7 @@ func (s *Server) serve(ctx context.Context, q *dispatch.Query) *dispatch.Outcome
 	if refusal := s.expand(q); refusal != nil {
 		return s.refuse(q, refusal)
 	}
-	defer s.opts.Gate.Done(q.Received)
+	defer s.opts.Gate.Done()
 	return s.opts.Serve(ctx, q)
 }
 
