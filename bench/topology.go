@@ -13,7 +13,7 @@ import (
 // The gateway's defaults.
 const (
 	discoveryInterval = 30 * time.Second
-	wholeReadEvery    = 40 * discoveryInterval
+	wholeReadEvery    = 120 * discoveryInterval
 )
 
 // startTopology starts a network of so many times the real one's size.

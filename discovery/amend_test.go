@@ -66,7 +66,7 @@ func TestChangesAddUpToAWholeRead(t *testing.T) {
 		}
 		equal(t, "whole reads", wholeReads(w), 1)
 		pass(defaultInterval)
-		equal(t, "whole reads after 20 minutes", wholeReads(w), 2)
+		equal(t, "whole reads after an hour", wholeReads(w), 2)
 	})
 }
 

@@ -1,7 +1,6 @@
 package discovery
 
 import (
-	"slices"
 	"sync"
 	"time"
 
@@ -78,6 +77,11 @@ func (s *Service) rests(m *member) bool {
 // within returns the offer with only the pairs in use, for a probe.
 func (o *offer) within(used inUse) *offer {
 	part := *o
-	part.pairs = slices.DeleteFunc(slices.Clone(o.pairs), func(p pair) bool { return !used[p.deployment] })
+	part.pairs = nil
+	for _, p := range o.pairs {
+		if used[p.deployment] {
+			part.pairs = append(part.pairs, p)
+		}
+	}
 	return &part
 }

@@ -112,37 +112,41 @@ func (c *catalog) mergeDeployments(old *catalog, read, unpaid []topology.Manifes
 func (c *catalog) mergeSubgraphs(old *catalog, u *topology.Update, kept, added []uint32) {
 	c.subgraphs = make([]subgraphEntry, 0, len(old.subgraphs)+len(u.Subgraphs))
 	c.versions = make([]uint32, 0, len(old.versions)+len(u.Deployments))
-	lastPublisher := make([]uint32, len(c.deployments)) // its position plus one
-	add := func(id *graph.SubgraphID, versions, places []uint32) {
-		n := len(c.subgraphs)
-		if n > 0 && c.subgraphs[n-1].id == *id {
-			return
-		}
-		for _, v := range versions {
-			if place := places[v]; lastPublisher[place] != uint32(n+1) { // of one published twice, the newer stands
-				lastPublisher[place], c.versions = uint32(n+1), append(c.versions, place)
-			}
-		}
-		c.subgraphs = append(c.subgraphs, subgraphEntry{*id, uint32(len(c.versions))})
-	}
-	retired, next := make([]bool, len(old.subgraphs)), 0
-	for _, id := range u.Retired {
+	replaced, next := make([]bool, len(old.subgraphs)), 0
+	replace := func(id graph.SubgraphID) {
 		if i, known := old.findSubgraph(id); known {
-			retired[i] = true
+			replaced[i] = true
 		}
+	}
+	for _, id := range u.Retired {
+		replace(id)
 	}
 	keepNext := func() {
-		if !retired[next] {
-			add(&old.subgraphs[next].id, old.versionsOf(next), kept)
+		if id := &old.subgraphs[next].id; !replaced[next] {
+			for _, v := range old.versionsOf(next) {
+				c.versions = append(c.versions, kept[v])
+			}
+			c.subgraphs = append(c.subgraphs, subgraphEntry{*id, uint32(len(c.versions))})
 		}
 		next++
 	}
+	lastPublisher := make([]uint32, len(c.deployments)) // its position plus one
 	for _, i := range sortedByID(len(u.Subgraphs), func(i int) *[32]byte { return (*[32]byte)(&u.Subgraphs[i].ID) }) {
 		l := &u.Subgraphs[i]
+		replace(l.ID)
 		for next < len(old.subgraphs) && bytes.Compare(old.subgraphs[next].id[:], l.ID[:]) < 0 {
 			keepNext()
 		}
-		add(&l.ID, l.Versions, added)
+		n := len(c.subgraphs)
+		if n > 0 && c.subgraphs[n-1].id == l.ID {
+			continue
+		}
+		for _, v := range l.Versions {
+			if place := added[v]; lastPublisher[place] != uint32(n+1) { // of one published twice, the newer stands
+				lastPublisher[place], c.versions = uint32(n+1), append(c.versions, place)
+			}
+		}
+		c.subgraphs = append(c.subgraphs, subgraphEntry{l.ID, uint32(len(c.versions))})
 	}
 	for next < len(old.subgraphs) {
 		keepNext()

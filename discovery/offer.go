@@ -8,6 +8,7 @@ import (
 
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 // offer is what the network subgraph, the config or an advertisement says about an indexer. It
@@ -53,9 +54,7 @@ func byPreference(a, b topology.Allocation) int {
 func newOffer(t *topology.Topology, r topology.Registration) *offer {
 	o := &offer{id: r.ID, block: t.Block.Number}
 	o.stake, _ = graph.ParseWei(r.Stake) // an unreadable stake counts as none
-	if u, err := url.Parse(r.URL); err == nil && isHTTP(u) {
-		o.url = u
-	}
+	o.url, _ = httpurl.Parse(r.URL)      // nil if unusable
 	slices.SortStableFunc(r.Allocations, byPreference)
 	o.pairs = make([]pair, 0, len(r.Allocations))
 	for _, a := range r.Allocations {

@@ -17,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 	"graphgateway/internal/lib/peer"
 )
 
@@ -138,7 +139,7 @@ func (o Options) validate() error {
 		return errors.New("the discovery interval and the maximum lag cannot be negative")
 	}
 	for i, trusted := range o.TrustedIndexers {
-		if !isHTTP(trusted.URL) {
+		if !httpurl.Valid(trusted.URL) {
 			return fmt.Errorf("trusted indexer %d needs an http or https URL", i)
 		}
 	}
@@ -148,7 +149,7 @@ func (o Options) validate() error {
 func validateOwn(indexers []OwnIndexer) error {
 	names := map[string]bool{}
 	for _, own := range indexers {
-		if !isHTTP(own.URL) || own.StatusURL != nil && !isHTTP(own.StatusURL) {
+		if !httpurl.Valid(own.URL) || own.StatusURL != nil && !httpurl.Valid(own.StatusURL) {
 			return fmt.Errorf("own indexer %q needs an http or https URL", own.Name)
 		}
 		if names[own.Name] {
@@ -186,8 +187,4 @@ func orPlainClient(client *http.Client) *http.Client {
 
 func orDiscard(logger *slog.Logger) *slog.Logger {
 	return cmp.Or(logger, slog.New(slog.DiscardHandler))
-}
-
-func isHTTP(u *url.URL) bool {
-	return u != nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
 }

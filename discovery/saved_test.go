@@ -52,7 +52,7 @@ func TestTopologyIsNotSavedAtEveryRead(t *testing.T) {
 		opts.DataDir = t.TempDir()
 		start(t, opts)
 		w.edit(func() { w.block = 200 })
-		pass(20*time.Minute - time.Second)
+		pass(time.Hour - time.Second)
 		equal(t, "saved block", must(loadTopology(opts.DataDir, "")).Block.Number, 100)
 		pass(time.Second)
 		equal(t, "saved block", must(loadTopology(opts.DataDir, "")).Block.Number, 200)

@@ -18,7 +18,7 @@ import (
 
 // wholeEvery is the number of intervals between whole reads of the topology, which are
 // saved. They mend what reading changes cannot see: a deletion, or a deep reorg.
-const wholeEvery = 40
+const wholeEvery = 120
 
 // Service keeps the Snapshot current. Its methods are safe for concurrent use.
 type Service struct {

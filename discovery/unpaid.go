@@ -5,6 +5,7 @@ import (
 
 	"graphgateway/discovery/internal/topology"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 // SetOwn replaces the own indexers and the aliases, in one Snapshot that is published
@@ -27,7 +28,7 @@ func (s *Service) SetPartners(partners []Partner) {
 	offers := make([]*offer, len(partners))
 	for i, partner := range partners {
 		offers[i] = (&offer{id: partner.ID(), partner: true, name: partner.Name}).holding(slices.Clone(partner.Deployments))
-		if isHTTP(partner.URL) {
+		if httpurl.Valid(partner.URL) {
 			offers[i].url = partner.URL
 		}
 	}

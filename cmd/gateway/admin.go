@@ -54,11 +54,8 @@ func (c *adminClient) target() (base *url.URL, token string, err error) {
 	if token == "" {
 		return nil, "", fmt.Errorf("no admin token: set %s, or name the config file with --config", adminTokenVariable)
 	}
-	base, err = url.Parse(cmp.Or(c.URL, "http://"+net.JoinHostPort(host, strconv.Itoa(int(port)))))
-	if err != nil || base.Host == "" || base.Scheme != "http" && base.Scheme != "https" {
-		return nil, "", errors.New("--url must start with http:// or https://")
-	}
-	return base, token, nil
+	base, err = parseHTTP(cmp.Or(c.URL, "http://"+net.JoinHostPort(host, strconv.Itoa(int(port)))), "--url")
+	return base, token, err
 }
 
 // storedID is an argument that is fit for a path.

@@ -12,6 +12,7 @@ import (
 
 	"graphgateway/graph"
 	"graphgateway/internal/announce"
+	"graphgateway/internal/lib/httpurl"
 )
 
 const announceTimeout = 10 * time.Second
@@ -45,8 +46,8 @@ func (c *announceCommand) Run(ctx context.Context) error {
 }
 
 func parseHTTP(text, what string) (*url.URL, error) {
-	u, err := url.Parse(text)
-	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+	u, err := httpurl.Parse(text)
+	if err != nil {
 		return nil, errors.New(what + " must start with http:// or https://")
 	}
 	return u, nil

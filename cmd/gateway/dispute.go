@@ -17,6 +17,7 @@ import (
 	"graphgateway/internal/config"
 	"graphgateway/internal/crosscheck/dispute"
 	"graphgateway/internal/crosscheck/evidence"
+	"graphgateway/internal/lib/httpurl"
 )
 
 type disputeCommand struct {
@@ -91,11 +92,7 @@ func (c *disputeCommand) node() (*url.URL, error) {
 			return nil, errors.New("the environment variable is not set or is empty")
 		}
 	}
-	node, err := url.Parse(address)
-	if err != nil || node.Host == "" || node.Scheme != "http" && node.Scheme != "https" {
-		return nil, errors.New("want a URL that starts with http:// or https://")
-	}
-	return node, nil
+	return httpurl.Parse(address)
 }
 
 func configuredContracts(cfg *config.Config) (contracts dispute.Contracts) {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 const needsNetwork = "needs the network's keys, such as receipts; own indexers are not paid"
@@ -86,7 +87,7 @@ func (e *Escrow) LoadPayerKey() (*graph.SigningKey, error) {
 }
 
 // LoadRPCURL reads rpc_url, which may hold a credential.
-func (e *Escrow) LoadRPCURL() (*url.URL, error) { return load(e.rpcURL, parseURL) }
+func (e *Escrow) LoadRPCURL() (*url.URL, error) { return load(e.rpcURL, httpurl.Parse) }
 
 // LoadSigners returns receipts.signer and then the keys in signers, each once. It
 // returns those that it could read beside an error.
@@ -155,7 +156,7 @@ func (e *Escrow) readSecrets(o *object) {
 	if payerKey.present() && !isReference(e.payerKey.written.Reveal()) {
 		payerKey.fail("write it as env:NAME or file:PATH: every replica reads this file, and none needs the payer's key")
 	}
-	e.rpcURL = deferredChecked(o.need("rpc_url"), parseURL)
+	e.rpcURL = deferredChecked(o.need("rpc_url"), httpurl.Parse)
 	e.signers = list(o.get("signers"), func(v value) deferred { return deferredChecked(v, e.network.parseKey) })
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/Masterminds/semver/v3"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 // DevSignerKey signs receipts on the local network. It is public, so it is
@@ -128,7 +129,7 @@ func (n *Network) readExchangeRate(v value) {
 		return
 	}
 	n.ExchangeRateRPC = parsedSecret(v, func(text string) (*url.URL, error) {
-		rpc, err := parseURL(text)
+		rpc, err := httpurl.Parse(text)
 		if err != nil {
 			return nil, errors.New("want " + want)
 		}

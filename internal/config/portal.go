@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 // Portal lets customers sign in with a wallet and manage their own keys.
@@ -82,7 +83,7 @@ var originHost = regexp.MustCompile(`^([a-z0-9_.-]+|\[[0-9a-f:]+\])(:[1-9]\d*)?$
 
 // parseOrigin takes the public port's address, or the portal's own.
 func parseOrigin(text string) (url.URL, error) {
-	u, err := parseURL(text)
+	u, err := httpurl.Parse(text)
 	if err != nil {
 		return url.URL{}, err
 	}

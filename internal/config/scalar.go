@@ -13,6 +13,7 @@ import (
 	"github.com/tailscale/hujson"
 
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 // scalar returns a string's contents, or a number or boolean as it is written.
@@ -217,15 +218,7 @@ func (v value) address() graph.Address { return parsed(v, graph.ParseAddress) }
 func (v value) deployment() graph.DeploymentID { return parsed(v, graph.ParseDeploymentID) }
 
 // url reads an HTTP URL. Any URL may hold a credential, so it may be a reference.
-func (v value) url() *url.URL { return parsedSecret(v, parseURL) }
-
-func parseURL(text string) (*url.URL, error) {
-	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
-		return nil, errors.New("want a URL that starts with http:// or https:// and has a valid host")
-	}
-	return u, nil
-}
+func (v value) url() *url.URL { return parsedSecret(v, httpurl.Parse) }
 
 var hostName = regexp.MustCompile(`^[\w.-]*$`)
 

@@ -71,10 +71,10 @@ type memo struct {
 
 type attemptMemo struct {
 	indexer     graph.IndexerID
+	won, probe  bool
 	start, took time.Duration
 	fee         graph.Wei
-	failure     graph.Exclusion // zero for an answer
-	won, probe  bool
+	failure     *graph.Exclusion // nil for an answer
 }
 
 func (m *memo) text(which int) []byte {
@@ -202,9 +202,9 @@ func (a *attempt) memo(received time.Time, won bool) attemptMemo {
 	m := attemptMemo{indexer: a.indexing.Indexer.ID, start: a.startedAt.Sub(received), fee: a.fee, won: won, probe: a.probe}
 	switch {
 	case !a.ended || a.answer == nil && a.failure == nil: // only after a panic
-		m.failure = graph.Exclusion{Reason: graph.ReasonInternal, Detail: "outcome unknown"}
+		m.failure = &graph.Exclusion{Reason: graph.ReasonInternal, Detail: "outcome unknown"}
 	case a.failure != nil:
-		m.took, m.failure = a.latency, a.failure.Exclusion
+		m.took, m.failure = a.latency, new(a.failure.Exclusion)
 	default:
 		m.took = a.latency
 	}

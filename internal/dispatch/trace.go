@@ -76,11 +76,11 @@ func (m *memo) trace(fate Fate, private bool) Trace {
 }
 
 func (a attemptMemo) result(private bool) string {
-	if a.failure.Reason == "" {
+	if a.failure == nil {
 		return success
 	}
 	if !private { // the detail may quote an indexer, which may quote the query
-		a.failure.Detail = string(a.failure.Reason)
+		return graph.Exclusion{Reason: a.failure.Reason, Detail: string(a.failure.Reason)}.Error()
 	}
 	return a.failure.Error()
 }

@@ -19,6 +19,7 @@ import (
 
 	"graphgateway/discovery"
 	"graphgateway/graph"
+	"graphgateway/internal/lib/httpurl"
 )
 
 const (
@@ -133,8 +134,8 @@ func unsealFrom[T signable](file []byte, from graph.Address) (T, error) {
 
 // parseURL reads a provider's query URL.
 func parseURL(text string) (*url.URL, error) {
-	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || len(text) > maxURLBytes {
+	u, err := httpurl.Parse(text)
+	if err != nil || len(text) > maxURLBytes {
 		return nil, fmt.Errorf("the query URL must start with http:// or https://, and have at most %d bytes", maxURLBytes)
 	}
 	return u, nil
