@@ -38,7 +38,7 @@ func (b *bench) overload(ctx context.Context) error {
 // slowBurst sends a thousand queries in a tenth of a second to indexers that were quick until then.
 func (b *bench) slowBurst(ctx context.Context) error {
 	all, err := b.alternate([]contender{b.ours}, func(c contender) (result, error) {
-		network, err := devnet.Start(devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000})
+		network, err := devnet.Start(devnet.Options{Indexers: threeIndexers(), AnswerBytes: 1000, TLS: b.certificate})
 		if err != nil {
 			return result{}, err
 		}

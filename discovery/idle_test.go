@@ -40,14 +40,14 @@ func longestGap(w *world, host string, id graph.DeploymentID, from time.Time) (g
 }
 
 func TestALargeNetworksIdlePairsAreProbedInTurn(t *testing.T) {
-	for pairs, turns := range map[int]time.Duration{12_500: 1, 24_000: 3, 125_000: 9, 1_250_000: 9} {
+	for pairs, turns := range map[int]int{12_500: 1, 24_000: 3, 125_000: 9, 1_250_000: 9} {
 		t.Run(fmt.Sprint(pairs), func(t *testing.T) {
 			bubble(t, func(t *testing.T, w *world) {
 				_, use := idleNetwork(t, w, pairs)
-				wantTurns := func(host string, n int, from time.Time, turns time.Duration) {
+				wantTurns := func(host string, n int, from time.Time, turns int) {
 					t.Helper()
-					if gap := longestGap(w, host, dep(n), from); gap > turns*defaultInterval || gap < turns*defaultInterval*8/10 {
-						t.Errorf("%s was not asked about deployment %d for %v, want about %d intervals", host, n, gap, turns)
+					if gap, want := longestGap(w, host, dep(n), from), time.Duration(turns)*defaultInterval; gap > want || gap < want*8/10 {
+						t.Errorf("%s was not asked about deployment %d for %v, want about %v", host, n, gap, want)
 					}
 				}
 				from := time.Now()

@@ -147,8 +147,8 @@ func TestAFloodKeepsTheCPUFullAndTheQueueShort(t *testing.T) {
 
 func TestABurstOfSlowRequestsIsAdmittedBesideQuickOnes(t *testing.T) {
 	withProcess(t, func(t *testing.T, p *process) {
-		quick := &load{caller: "quick", perSecond: 200, span: 3 * time.Second, cost: ms, peer: 5 * ms}
-		slow := &load{caller: "slow", perSecond: 4000, span: 250 * ms, cost: 2 * ms, peer: 5 * time.Second}
+		quick := &load{caller: "quick", perSecond: 200, span: 6 * time.Second, cost: ms, peer: 5 * ms}
+		slow := &load{caller: "slow", perSecond: 4000, span: 250 * ms, cost: 4 * ms, peer: 5 * time.Second}
 		p.offer(quick, slow)
 		quick.wantAll(t)
 		slow.wantAll(t)

@@ -11,7 +11,7 @@ const (
 	// ones, which costs its time only once, and gets burstPatience.
 	patience, burstPatience = 100 * time.Millisecond, 2 * time.Second
 	// A line is shrinking while it stays under its peak, of which so much is left after a round.
-	peakDecay = 0.99
+	peakDecay = 0.998
 )
 
 // line holds the requests that wait for a round. The zero value is empty.
