@@ -69,6 +69,9 @@ func (b *bench) smallAnswers(ctx context.Context) error {
 		}
 		for _, gateway := range b.gateways() {
 			for turn, base := range all[direct.name] {
+				if base.failed > 0 {
+					return fmt.Errorf("%g queries straight to an indexer failed, so there is no latency to compare with", base.failed)
+				}
 				run := &all[gateway.name][turn]
 				run.p50, run.p99 = run.p50-base.p50, run.p99-base.p99
 			}

@@ -4,6 +4,7 @@ package main
 
 import (
 	"bufio"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -30,7 +31,7 @@ func newClient() *http.Client {
 }
 
 func (t *transport) RoundTrip(request *http.Request) (*http.Response, error) {
-	c, err := t.take(request.URL.Host)
+	c, err := t.take(request)
 	if err != nil {
 		return nil, err
 	}
@@ -54,7 +55,8 @@ func (t *transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	return response, nil
 }
 
-func (t *transport) take(host string) (*connection, error) {
+func (t *transport) take(request *http.Request) (*connection, error) {
+	host := request.URL.Host
 	t.mu.Lock()
 	if idle := t.idle[host]; len(idle) > 0 {
 		defer t.mu.Unlock()
@@ -65,6 +67,9 @@ func (t *transport) take(host string) (*connection, error) {
 	socket, err := net.DialTimeout("tcp", host, queryLimit)
 	if err != nil {
 		return nil, err
+	}
+	if request.URL.Scheme == "https" {
+		socket = tls.Client(socket, &tls.Config{ServerName: request.URL.Hostname()})
 	}
 	return &connection{socket, bufio.NewReader(socket), bufio.NewWriter(socket)}, nil
 }
