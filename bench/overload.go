@@ -32,8 +32,9 @@ func (b *bench) overload(ctx context.Context) error {
 	if err := b.floods(ctx, 100, 2, 5); err != nil {
 		return err
 	}
-	// One CPU cannot both play the indexers and offer five times as many small queries as another serves.
-	return b.floods(ctx, 1, 2)
+	// One CPU cannot both play the indexers and flood another with small queries, so these
+	// measure the load's own queue, unless -gateway is a script that limits the gateway's CPU.
+	return b.floods(ctx, 1, 2, 5)
 }
 
 // slowBurst sends a thousand queries in a tenth of a second to indexers that were quick until then.
