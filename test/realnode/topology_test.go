@@ -54,7 +54,7 @@ func TestNetworkSubgraph(t *testing.T) {
 	metrics := prometheus.NewRegistry()
 	trusted, _ := url.Parse(node.QueryURL(Healthy))
 	service := runDiscovery(t, discovery.Options{
-		TrustedIndexers: []discovery.TrustedIndexer{{URL: trusted}}, Interval: 2 * time.Second, MaxLag: time.Hour, Metrics: metrics,
+		TrustedIndexers: []discovery.TrustedIndexer{{URL: trusted}}, Interval: time.Second, MaxLag: time.Hour, Metrics: metrics,
 	})
 	want := func(what string, holds func(*discovery.Snapshot) bool) {
 		t.Helper()
@@ -102,7 +102,7 @@ func TestNetworkSubgraph(t *testing.T) {
 
 	write(fmt.Sprintf("update subgraph set $end id = '%s'", graph.SubgraphID{2}))
 	want("that a deletion is no change", versions(2, graph.DeploymentID{2}))
-	Eventually(t, 2*time.Minute, func() error {
+	Eventually(t, 3*time.Minute, func() error { // a whole read comes every 120 intervals
 		if service.Snapshot().Subgraph(graph.SubgraphID{2}) != nil {
 			return fmt.Errorf("a deletion is not seen after %d whole reads", wholeReads(t, metrics))
 		}
