@@ -113,6 +113,33 @@ func TestSlowIndexersAreNotOverload(t *testing.T) {
 	})
 }
 
+// They end as soon as they are admitted, so they must not get the patience of slow queries.
+func TestAFloodOfUnknownPersistedQueriesIsShedQuickly(t *testing.T) {
+	withBusy(t, 5*time.Second, nil, func(t *testing.T, b *busy) {
+		var clients sync.WaitGroup
+		clients.Go(func() { b.offer(t, 10, 0, quietKey) }) // enough in flight for there to be a line
+		synctest.Wait()
+		b.delay.Store(int64(60 * time.Millisecond))
+		body := `{"extensions":{"persistedQuery":{"version":1,"sha256Hash":"` + strings.Repeat("ab", 32) + `"}}}`
+		var shed, slow atomic.Int64
+		for range 1500 {
+			clients.Go(func() {
+				began := time.Now()
+				if b.Do(t, http.MethodPost, gatewaytest.SubgraphPath(b.Net), body).Status == http.StatusServiceUnavailable {
+					shed.Add(1)
+				}
+				if time.Since(began) > 500*time.Millisecond {
+					slow.Add(1)
+				}
+			})
+			time.Sleep(time.Millisecond)
+		}
+		if clients.Wait(); shed.Load() == 0 || slow.Load() > 0 {
+			t.Errorf("%d of 1,500 were shed, and %d took over half a second", shed.Load(), slow.Load())
+		}
+	})
+}
+
 func TestOurOwnDelayCostsIndexersNothing(t *testing.T) {
 	withBusy(t, 50*time.Millisecond, nil, func(t *testing.T, b *busy) {
 		slowest := func() (ms float64) {

@@ -31,10 +31,10 @@ func (s *Server) serve(ctx context.Context, q *dispatch.Query) *dispatch.Outcome
 		s.shed.Inc()
 		return s.refuse(q, errShed)
 	}
+	defer s.opts.Gate.Done()
 	if refusal := s.expand(q); refusal != nil {
 		return s.refuse(q, refusal)
 	}
-	defer s.opts.Gate.Done()
 	return s.opts.Serve(ctx, q)
 }
 
