@@ -33,6 +33,14 @@ type caller struct {
 	waiting []waiter // oldest first, never empty
 }
 
+// overdue looks a round ahead, unless the caller has only one request waiting.
+func (c *caller) overdue(now time.Time) bool {
+	if len(c.waiting) > 1 {
+		now = now.Add(roundTime)
+	}
+	return len(c.waiting) > 0 && now.Sub(c.waiting[0].since) > patience
+}
+
 type waiter struct {
 	since   time.Time
 	verdict chan bool
@@ -96,7 +104,7 @@ func (l *line) review(room int, finished int64, now time.Time) {
 	}
 	for turn := l.turns.Front(); turn != nil; {
 		c, next := callerAt(turn), turn.Next()
-		for len(c.waiting) > room || len(c.waiting) > 0 && now.Sub(c.waiting[0].since) > patience {
+		for len(c.waiting) > room || c.overdue(now) {
 			l.answer(turn, false)
 			l.shedAt = now
 		}
