@@ -73,11 +73,15 @@ func run(ctx context.Context) error {
 	flag.IntVar(&b.rate, "rate", 800, "queries a second with small answers")
 	flag.IntVar(&b.subscribers, "subscribers", 10_000, "subscribers to one query")
 	flag.DurationVar(&b.window, "window", 8*time.Second, "how long each CPU and latency run is measured")
-	only := flag.String("only", "small,large,topology,tenfold,overload,burst,faults,hedged,cache,subscribers", "suites to run")
+	var names []string
+	for _, s := range suites {
+		names = append(names, s.name)
+	}
+	only := flag.String("only", strings.Join(names, ","), "suites to run")
 	flag.Parse()
 	chosen := strings.Split(*only, ",")
 	for _, name := range chosen {
-		if !slices.ContainsFunc(suites, func(s suite) bool { return s.name == name }) {
+		if !slices.Contains(names, name) {
 			return fmt.Errorf("-only: there is no suite %q", name)
 		}
 	}

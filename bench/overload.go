@@ -84,7 +84,7 @@ func (t *table) flood(at string, all results) {
 	t.bound(at+"added p99 of answers, ms", runs, func(r result) float64 { return r.p99 - r.unloadedP99 }, 250)
 	t.bound(at+"the same, after the first quarter", runs, func(r result) float64 { return r.laterP99 - r.unloadedP99 }, 250)
 	t.compare(at+"p99 of refusals, ms", all, func(r result) float64 { return r.shedP99 })
-	t.bound(at+"receipts an answer", runs, func(r result) float64 { return math.Round(100*r.requests) / 100 }, 3)
+	t.bound(at+"receipts an answer", runs, func(r result) float64 { return math.Round(1e9*r.requests) / 1e9 }, 3)
 	t.bound(at+"a quiet key's failures", runs, func(r result) float64 { return r.quietFailed }, 0)
 	t.bound(at+"failures a second after", runs, func(r result) float64 { return r.afterFailed }, 0)
 	t.compare(at+"slowest /ready or /metrics, ms", all, func(r result) float64 { return r.slowestReady })
